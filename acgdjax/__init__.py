@@ -1,0 +1,45 @@
+"""Smooth convex optimisation under function constraints, in JAX."""
+
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._history import History
+from acgdjax._minimize import minimize
+from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.domains import Ball, Box, L1Ball, NonNegative, Projection, Simplex
+from acgdjax._model.oracle import Oracle
+from acgdjax._model.problem import Problem
+from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, SquaredL2
+from acgdjax._solution import Solution
+from acgdjax._solvers.base import Solver
+from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._state import Residuals, State, Stats
+from acgdjax._status import Restart, Status
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ElasticNet",
+    "FlatProblem",
+    "ForEach",
+    "GroupLasso",
+    "History",
+    "L1",
+    "L1Ball",
+    "Linear",
+    "NonNegative",
+    "Oracle",
+    "Problem",
+    "Projection",
+    "Prox",
+    "Quadratic",
+    "Residuals",
+    "Restart",
+    "RestartedACGD",
+    "Simplex",
+    "Solution",
+    "Solver",
+    "SquaredL2",
+    "State",
+    "Stats",
+    "Status",
+    "minimize",
+]

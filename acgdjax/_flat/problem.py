@@ -1,0 +1,107 @@
+"""The flat problem."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._flat.blocks import Block
+from acgdjax._flat.jacobians import Jacobian, StackedJacobian
+from acgdjax._flat.layout import Layout, cut, join
+from acgdjax._flat.proximal import SimplePart
+from acgdjax._numerics import weigh
+from acgdjax._pytree import Record, static
+
+
+class Evaluation(Record):
+    """The result of one oracle call.
+
+    Attributes:
+        point: Where it was made, shape (n,).
+        value: f, without the regularizer.
+        gradient: The gradient of f, shape (n,).
+        rows: The constraint functions c, shape (m,).
+        jacobian: Their Jacobian, with methods `matvec`, `rmatvec` and `dense`.
+    """
+
+    point: Array
+    value: Array
+    gradient: Array
+    rows: Array
+    jacobian: Jacobian
+
+
+class FlatProblem(Record):
+    """Minimise f(x) + u(x) over vectors x in X, subject to `lower <= c(x) <= upper`.
+
+    This is the problem that `minimize` hands to a solver. A row g(x) <= 0 has `lower = -inf` and
+    `upper = 0`. A multiplier is positive at `upper` and negative at `lower`.
+
+    Attributes:
+        lower: Bounds on the rows, shape (m,).
+        upper: Bounds on the rows, shape (m,).
+        tol: The tolerance of the solve; zero when nothing should stop it early.
+        multipliers0: The warm start, or zeros, shape (m,).
+    """
+
+    objective: Block
+    blocks: list[Block]
+    lower: Array
+    upper: Array
+    simple: SimplePart
+    tol: Array
+    multipliers0: Array
+    layout: Layout = static()
+    row_layout: Layout = static()
+
+    @property
+    def num_variables(self) -> int:
+        """n."""
+        return self.layout.size
+
+    @property
+    def num_rows(self) -> int:
+        """m."""
+        return self.row_layout.size
+
+    def evaluate(self, x: Array, matrix_free: bool = False) -> Evaluation:
+        """Call the oracle: f, its gradient, the rows and their Jacobian."""
+        value, gradient = self.objective.linearize(x, False)
+        parts = [block.linearize(x, matrix_free) for block in self.blocks]
+        heights = tuple(block.size for block in self.blocks)
+        jacobian = StackedJacobian([part[1] for part in parts], heights, x.size, x.dtype)
+        rows = join([part[0] for part in parts], x.dtype)
+        return Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
+
+    def value(self, x: Array) -> Array:
+        """f(x) + u(x)."""
+        return self.objective.values(x)[0] + self.simple.value(x)
+
+    def rows(self, x: Array) -> Array:
+        """c(x)."""
+        return join([block.values(x) for block in self.blocks], x.dtype)
+
+    def prox(self, point: Array, step: Array | float) -> Array:
+        """The minimiser over X of `step * u(y) + norm(y - point)**2 / 2`."""
+        return self.simple.prox(point, jnp.asarray(step, point.dtype))
+
+    def excess(self, rows: Array) -> Array:
+        """How far each row is above `upper` (positive) or below `lower` (negative)."""
+        return rows - jnp.clip(rows, self.lower, self.upper)
+
+    def priced(self, rows: Array, multipliers: Array) -> Array:
+        """Each row's term in the Lagrangian: its multiplier times its distance past its bound."""
+        return weigh(multipliers, rows - jnp.where(multipliers > 0, self.upper, self.lower))
+
+    def admissible(self, multipliers: Array) -> Array:
+        """Zero the multipliers that press on an infinite bound."""
+        bound = jnp.where(multipliers > 0, self.upper, self.lower)
+        return jnp.where(jnp.isfinite(bound) & jnp.isfinite(multipliers), multipliers, 0)
+
+    def weighted_blocks(self, weight: Array, multipliers: Array) -> list[tuple[Block, Array]]:
+        """The objective and each block of rows, with their weights in the Lagrangian."""
+        parts = cut(multipliers, [block.size for block in self.blocks])
+        return [(self.objective, weight[None]), *zip(self.blocks, parts, strict=True)]
+
+    def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
+        """The gradient of `f + multipliers @ c`, without forming the Jacobian. Differentiable."""
+        terms = self.weighted_blocks(jnp.ones((), x.dtype), multipliers)
+        return sum((block.pull_back(x, weights) for block, weights in terms), jnp.zeros_like(x))

@@ -1,0 +1,162 @@
+"""Turn the objective and each constraint form into a block."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from acgdjax._flat import host
+from acgdjax._flat.blocks import (
+    Block,
+    FactoredBlock,
+    FunctionBlock,
+    MatrixBlock,
+    OracleBlock,
+    QuadraticBlock,
+)
+from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.tracing import as_values, trace
+from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
+from acgdjax._model.oracle import Oracle
+from acgdjax._staging import Staged, stage
+
+
+class Shaped(NamedTuple):
+    """A block, and the shape in which the user knows its values."""
+
+    block: Block
+    shape: tuple[int, ...]
+
+
+def build_block(form: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    """The block of a function or a constraint form."""
+    if isinstance(form, Linear):
+        return _linear(form.A, args, layout, name)
+    if isinstance(form, Quadratic):
+        return _quadratic(form, layout, name)
+    if isinstance(form, ForEach):
+        return _for_each(form, args, layout, name)
+    if isinstance(form, Oracle):
+        return _oracle(form, args, layout, name)
+    return _function(lambda x: form(layout.unravel(x), *args), layout, name)
+
+
+def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tuple[Array, Array]:
+    """The flat lower and upper bounds on a constraint's values."""
+    lower, upper = (form.lower, form.upper) if isinstance(form, Linear) else (-math.inf, 0.0)
+    return (
+        _broadcast(lower, shape, dtype, f"{name}: lower").ravel(),
+        _broadcast(upper, shape, dtype, f"{name}: upper").ravel(),
+    )
+
+
+def _function(function: Callable[[Array], Any], layout: Layout, name: str) -> Shaped:
+    shaped = trace(lambda x: as_values(function(x), name, layout.dtype), name, layout.vector)
+    shape = jax.eval_shape(shaped, layout.vector).shape
+    flat = stage(lambda x: shaped(x).ravel(), layout.vector)
+    block = FunctionBlock(math.prod(shape), flat, forward_mode=_has_forward_mode(flat))
+    return Shaped(block, shape)
+
+
+def _has_forward_mode(function: Staged) -> bool:
+    # A callback can only be differentiated through a custom rule, which is rarely second order.
+    return not (function.uses("custom_vjp") or function.uses("callback"))
+
+
+def _linear(A: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    if callable(A):
+        block, shape = _function(lambda x: A(layout.unravel(x), *args), layout, name)
+        return Shaped(block.replace(affine=True), shape)
+    full = A.shape if isinstance(A, Triplets) else np.shape(A)
+    if len(full) not in (1, 2) or full[-1] != layout.size:
+        raise ValueError(
+            f"{name}: Linear's A has shape {full}, but x0 has {layout.size} entries, so A needs "
+            f"shape (m, {layout.size})."
+        )
+    size = math.prod(full[:-1])
+    if isinstance(A, Triplets):
+        rows, columns = (jnp.asarray(index, jnp.int32) for index in (A.rows, A.columns))
+        sparse = SparseJacobian(rows, columns, jnp.asarray(A.entries, layout.dtype), A.shape)
+        return Shaped(MatrixBlock(size, sparse), (size,))
+    matrix = jnp.asarray(A, layout.dtype).reshape(size, layout.size)
+    return Shaped(MatrixBlock(size, DenseJacobian(matrix)), (size,))
+
+
+def _quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
+    n, full = layout.size, np.shape(form.P)
+    if len(full) not in (2, 3) or full[-1] != n or not (form._factored or full[-2] == n):
+        symbol, rows = ("B", "k") if form._factored else ("P", n)
+        raise ValueError(
+            f"{name}: Quadratic's {symbol} has shape {full}, but x0 has {n} entries, so {symbol} "
+            f"needs shape (m, {rows}, {n}), or ({rows}, {n}) for one row."
+        )
+    size = math.prod(full[:-2])
+    matrices = jnp.asarray(form.P, layout.dtype).reshape(size, *full[-2:])
+    q = _broadcast(form.q, (size, n), layout.dtype, f"{name}: Quadratic's q")
+    r = _broadcast(form.r, (size,), layout.dtype, f"{name}: Quadratic's r")
+    if form._factored:
+        return Shaped(FactoredBlock(size, matrices, q, r), (size,))
+    return Shaped(QuadraticBlock(size, (matrices + matrices.mT) / 2, q, r), (size,))
+
+
+def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    data = cast_floats(form.data, layout.dtype)
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+
+    def one_row(x: Array, row: Any) -> Array:
+        return as_values(form.g(layout.unravel(x), row, *args), name, layout.dtype)
+
+    staged = trace(one_row, name, layout.vector, first)
+
+    def rowwise(x: Array) -> tuple[Array, Array]:
+        with_values = jax.jacrev(lambda x, row: (staged(x, row),) * 2, has_aux=True)
+        matrix, values = jax.vmap(with_values, (None, 0))(x, data)
+        return values.ravel(), matrix.reshape(-1, x.size)
+
+    block, shape = _function(lambda x: jax.vmap(staged, (None, 0))(x, data), layout, name)
+    return Shaped(block.replace(rowwise=stage(rowwise, layout.vector)), shape)
+
+
+def _oracle(oracle: Oracle, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    if oracle.host:
+        assert oracle._value_shape is not None
+        function = stage(lambda x: host.call(oracle, x, args, layout), layout.vector)
+        size = math.prod(oracle._value_shape)
+        return Shaped(OracleBlock(size, function, True), oracle._value_shape)
+
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        value, derivative = host.require_pair(oracle.fn(layout.unravel(x), *args), name)
+        value = as_values(value, name, layout.dtype)
+        return value, layout.ravel_checked(derivative, f"The derivative from {name}", value.shape)
+
+    shaped = trace(evaluate, name, layout.vector)
+    shape = jax.eval_shape(shaped, layout.vector)[0].shape
+
+    def flat(x: Array) -> tuple[Array, Array]:
+        value, matrix = shaped(x)
+        return value.ravel(), matrix.reshape(-1, x.size)
+
+    return Shaped(OracleBlock(math.prod(shape), stage(flat, layout.vector), False), shape)
+
+
+def cast_floats(tree: Any, dtype: Any) -> Any:
+    """Bring the floating-point arrays of a tree to the dtype of the solve."""
+
+    def cast(leaf: Any) -> Any:
+        floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _broadcast(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
+    value = jnp.asarray(value, dtype)
+    try:
+        return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, shape)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} has shape {value.shape}, but needs shape {shape}.") from None

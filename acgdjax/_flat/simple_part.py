@@ -1,0 +1,124 @@
+"""Turn a domain and a regularizer into one proximal term."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from acgdjax._flat import sets
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.proximal import Custom, Groups, SimplePart
+from acgdjax._flat.tracing import as_scalar, trace
+from acgdjax._model.checks import describe
+from acgdjax._model.domains import Ball, Box, Domain, L1Ball, NonNegative, Projection, Simplex
+from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, Regularizer, SquaredL2
+from acgdjax._pytree import PyTree
+
+
+def build_simple_part(
+    domain: PyTree, regularizer: Regularizer | None, layout: Layout
+) -> SimplePart:
+    """The flat form of u and X. A pair whose joint proximal map is not exact is refused."""
+    domains, structure = jax.tree.flatten(domain, lambda d: d is None or isinstance(d, Domain))
+    for each in domains:
+        if not isinstance(each, Domain | None):
+            raise TypeError(
+                "domain must be Box, NonNegative, Simplex, Ball, L1Ball, Projection, None or a "
+                f"pytree of these, but holds {describe(each)}."
+            )
+    try:
+        subtrees = structure.flatten_up_to(layout.placeholder())
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"domain must be a prefix of x0, but has structure {structure} where x0 has "
+            f"{layout.structure}."
+        ) from None
+    pieces = [
+        _build_set(each, _part(tree, layout)) for each, tree in zip(domains, subtrees, strict=True)
+    ]
+    term = _add_regularizer(SimplePart([each for each in pieces if each.size]), regularizer, layout)
+    for each in domains:
+        if each is not None and not _has_joint_prox(each, term):
+            domain_name, penalty = type(each).__name__, type(regularizer).__name__
+            raise ValueError(
+                f"domain {domain_name} with regularizer {penalty} has no exact joint prox. State "
+                "the domain as constraints instead (bounds are Linear(lambda x: x, lower, upper)), "
+                "or give one Prox that covers both and no domain."
+            )
+    return term
+
+
+def _has_joint_prox(domain: Domain, term: SimplePart) -> bool:
+    if term.custom is not None:
+        return False
+    if term.groups is not None:
+        return isinstance(domain, NonNegative) or (isinstance(domain, Ball) and len(term.sets) == 1)
+    uneven = term.l2 is not None and term.l2.ndim > 0
+    return not isinstance(domain, Projection) or (term.l1 is None and not uneven)
+
+
+def _part(subtree: PyTree, layout: Layout) -> Layout:
+    leaves, structure = jax.tree.flatten(subtree)
+    return Layout(structure, tuple(leaf.shape for leaf in leaves), layout.dtype)
+
+
+def _build_set(domain: Any, layout: Layout) -> sets.ConvexSet:
+    size, dtype = layout.size, layout.dtype
+    match domain:
+        case Box():
+            lower = layout.spread(domain.lower, "Box's lower")
+            return sets.BoxSet(size, lower, layout.spread(domain.upper, "Box's upper"))
+        case NonNegative():
+            return sets.BoxSet(size, jnp.zeros(size, dtype), jnp.full(size, jnp.inf, dtype))
+        case Simplex():
+            return sets.SimplexSet(size, as_scalar(domain.total, "Simplex's total", dtype))
+        case Ball():
+            return sets.BallSet(size, as_scalar(domain.radius, "Ball's radius", dtype))
+        case L1Ball():
+            return sets.L1BallSet(size, as_scalar(domain.radius, "L1Ball's radius", dtype))
+        case Projection():
+
+            def project(x: Array) -> Array:
+                return layout.ravel_checked(domain.fn(layout.unravel(x)), "Projection's result")
+
+            return sets.ProjectedSet(size, trace(project, "Projection's fn", layout.vector))
+    return sets.Space(size)
+
+
+def _add_regularizer(term: SimplePart, regularizer: Any, layout: Layout) -> SimplePart:
+    def weights(values: PyTree, name: str) -> Array:
+        if jax.tree_util.all_leaves([values]) and np.ndim(values) == 0:
+            return jnp.asarray(values, layout.dtype)
+        return layout.spread(values, name)
+
+    match regularizer:
+        case L1():
+            return term.replace(l1=weights(regularizer.weight, "L1's weight"))
+        case SquaredL2():
+            return term.replace(l2=weights(regularizer.weight, "SquaredL2's weight"))
+        case ElasticNet():
+            l1 = weights(regularizer.l1, "ElasticNet's l1")
+            return term.replace(l1=l1, l2=weights(regularizer.l2, "ElasticNet's l2"))
+        case GroupLasso():
+            labels = layout.spread(regularizer.groups, "GroupLasso's groups", jnp.int32)
+            labels = jnp.searchsorted(jnp.sort(labels), labels)
+            weight = as_scalar(regularizer.weight, "GroupLasso's weight", layout.dtype)
+            return term.replace(groups=Groups(weight, labels))
+        case Prox():
+            return term.replace(custom=_build_custom(regularizer, layout))
+    return term
+
+
+def _build_custom(regularizer: Prox, layout: Layout) -> Custom:
+    def value(x: Array) -> Array:
+        return as_scalar(regularizer.value(layout.unravel(x)), "Prox's value", layout.dtype)
+
+    def prox(x: Array, step: Array) -> Array:
+        return layout.ravel_checked(regularizer.prox(layout.unravel(x), step), "Prox's result")
+
+    step = jax.ShapeDtypeStruct((), layout.dtype)
+    return Custom(
+        trace(value, "Prox's value", layout.vector), trace(prox, "Prox's prox", layout.vector, step)
+    )

@@ -1,0 +1,58 @@
+"""Trace users' functions, and explain why when that fails."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from acgdjax._model.checks import describe
+from acgdjax._pytree import PyTree
+from acgdjax._staging import Staged, is_numeric, stage
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Staged:
+    """Stage a function that calls the user's code known as `name`."""
+    try:
+        return stage(function, *inputs)
+    except Exception as error:
+        if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
+            raise TypeError(
+                f"{name} cannot be traced by JAX: it applies NumPy, or a Python branch or index, "
+                "to x or to a number in args. Write it with jax.numpy, or return its value and "
+                "derivative from Oracle(fn, host=True), which admits NumPy code."
+            ) from error
+        error.add_note(f"acgdjax: this happened while tracing {name}.")
+        raise
+
+
+def as_values(result: PyTree, name: str, dtype: Any) -> Array:
+    """A function's result as one array. The leaves of a pytree are flattened and joined."""
+    leaves = jax.tree.leaves(result)
+    if not leaves or not all(is_numeric(leaf) or isinstance(leaf, bool) for leaf in leaves):
+        raise TypeError(f"{name} must return numbers, but returned {describe(result)}.")
+    for leaf in leaves:
+        if (kind := np.dtype(jnp.result_type(leaf))).kind in "bc":
+            raise TypeError(
+                f"{name} must return real numbers, but returned {kind}. "
+                "Write the constraint a <= b as a - b."
+            )
+    if leaves[0] is result:
+        return jnp.asarray(result, dtype)
+    return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in leaves])
+
+
+def as_scalar(value: Any, name: str, dtype: Any) -> Array:
+    """A number that must not be an array."""
+    if np.shape(value) != ():
+        raise ValueError(f"{name} must be a scalar, but has shape {np.shape(value)}.")
+    return jnp.asarray(value, dtype)

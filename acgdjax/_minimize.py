@@ -1,0 +1,148 @@
+"""The entry point."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from acgdjax._flat.flatten import flatten, measure_host_oracles, with_warm_start
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.tracing import as_scalar
+from acgdjax._loop import Schedule, run
+from acgdjax._model.checks import as_array, as_arrays, describe, require_nonnegative
+from acgdjax._model.problem import Problem
+from acgdjax._model.regularizers import Regularizer
+from acgdjax._numerics import count, default_tolerance
+from acgdjax._program import run_compiled
+from acgdjax._pytree import PyTree, Record
+from acgdjax._solution import Solution
+from acgdjax._solvers.base import full_precision
+from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._staging import is_traced, split
+
+_DEFAULT_SOLVER = RestartedACGD()
+
+
+class _Request(Record):
+    problem: Problem
+    x0: PyTree
+    solver: Any
+    tol: Any
+    multipliers0: PyTree
+    schedule: Schedule
+
+
+def minimize(
+    objective: Any,
+    x0: PyTree,
+    constraints: Any = (),
+    *,
+    args: Any = (),
+    domain: PyTree = None,
+    regularizer: Regularizer | None = None,
+    solver: Any = None,
+    tol: Any = None,
+    max_steps: int = 10_000,
+    multipliers0: PyTree = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for smooth convex f and g.
+
+    This is a pure function that works under `jit`, `vmap`, `grad` and the rest. It compiles once
+    for each set of functions and shapes, and computes in the dtype of `x0`. Wrong input raises
+    before the first step; numerical outcomes never raise, so check `Solution.success`.
+
+    Args:
+        objective: `objective(x, *args)`, which returns a scalar, or an `Oracle`.
+        x0: Any pytree of arrays. It is projected onto the domain, and need not be feasible.
+        constraints: A function `g(x, *args)` whose every entry must be at most zero, a `Linear`,
+            `Quadratic`, `ForEach` or `Oracle`, or a list of these.
+        args: Passed to the objective and to every callable constraint. New values of the same
+            shapes do not compile again.
+        domain: X: a `Box`, `NonNegative`, `Simplex`, `Ball`, `L1Ball` or `Projection`, or a
+            pytree of these and `None` that is a prefix of `x0`.
+        regularizer: u: an `L1`, `SquaredL2`, `ElasticNet`, `GroupLasso` or `Prox`.
+        solver: `RestartedACGD()` by default.
+        tol: 1e-6 in float64 and 1e-4 in float32 by default. Zero runs all of `max_steps`.
+        max_steps: The most outer steps to take.
+        multipliers0: A warm start, shaped like `Solution.multipliers`.
+        history: Record each step in `Solution.history`.
+        progress: Show a progress bar. When off, the compiled program holds no callback.
+
+    Examples:
+        >>> import jax.numpy as jnp, acgdjax as ax
+        >>> target = jnp.array([3.0, 4.0])
+        >>> solution = ax.minimize(lambda x: jnp.sum((x - target) ** 2), [0, 0], lambda x: x @ x - 1)
+        >>> [round(float(entry), 3) for entry in solution.x]
+        [0.6, 0.8]
+    """
+    problem = Problem(objective, constraints, args=args, domain=domain, regularizer=regularizer)
+    if tol is not None:
+        tol = as_array(tol, "tol")
+        require_nonnegative(tol, "tol")
+    request = _Request(
+        problem,
+        as_arrays(x0, "x0"),
+        _DEFAULT_SOLVER if solver is None else _check_solver(solver),
+        tol,
+        None if multipliers0 is None else as_arrays(multipliers0, "multipliers0"),
+        _schedule(max_steps, history, progress),
+    )
+    return run_compiled(_specialise, request)
+
+
+def _specialise(request: _Request) -> Callable[[_Request], Solution]:
+    """Do what needs concrete values, and return the function to trace."""
+    layout = Layout.of_variables(request.x0)
+    _, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
+
+    def solve(request: _Request) -> Solution:
+        with full_precision():
+            x0 = layout.ravel(request.x0)
+            problem = flatten(rebuild(split(request.problem)[0]), layout)
+            tol = default_tolerance(x0) if request.tol is None else request.tol
+            problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
+            if request.multipliers0 is not None:
+                problem = with_warm_start(problem, request.multipliers0)
+            schedule = request.schedule.replace(max_steps=count(request.schedule.max_steps))
+            state, history = run(request.solver, problem, x0, schedule)
+        return Solution(
+            x=state.x,
+            value=state.value,
+            multipliers=problem.row_layout.unravel(state.multipliers),
+            status=state.status,
+            residuals=state.residuals,
+            lower_bound=state.lower_bound,
+            stats=state.stats,
+            history=history,
+        )
+
+    return solve
+
+
+def _check_solver(solver: Any) -> Any:
+    if isinstance(solver, type) or not (hasattr(solver, "init") and hasattr(solver, "step")):
+        raise TypeError(
+            "solver must be an instance with init and step methods, such as RestartedACGD(), but "
+            f"got {describe(solver)}."
+        )
+    return solver
+
+
+def _schedule(max_steps: Any, history: bool, progress: bool) -> Schedule:
+    if is_traced(max_steps):
+        if history:
+            raise TypeError(
+                "history=True needs a max_steps that is not traced, to size its arrays."
+            )
+        return Schedule(max_steps, None, bool(progress))
+    try:
+        steps = operator.index(max_steps)
+    except TypeError:
+        raise TypeError(f"max_steps must be an integer, but got {describe(max_steps)}.") from None
+    if steps < 1:
+        raise ValueError(f"max_steps must be at least 1, but got {steps}.")
+    steps = min(steps, int(jnp.iinfo(jnp.int32).max))
+    return Schedule(steps, steps if history else None, bool(progress))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What users write: constraints, domains, regularizers and oracles, as inert pytrees."""

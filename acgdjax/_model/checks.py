@@ -1,0 +1,105 @@
+"""Checks on the numbers and options that users pass. Traced values are left to the solver."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from acgdjax._pytree import PyTree
+from acgdjax._staging import is_numeric, is_traced
+
+
+def as_arrays(tree: PyTree, name: str) -> PyTree:
+    """Read each list or tuple of plain numbers in `tree` as one array, and refuse non-numbers."""
+
+    def convert(leaf: Any) -> Any:
+        foreign = hasattr(leaf, "__array__") and not is_numeric(leaf)
+        if foreign or _holds_plain_numbers(leaf):
+            try:
+                leaf = np.asarray(leaf)
+            except ValueError as error:
+                raise ValueError(f"{name} has rows of different lengths: {leaf!r}.") from error
+        if not is_numeric(leaf):
+            raise TypeError(f"{name} must hold numbers or arrays, but got {describe(leaf)}.")
+        return leaf
+
+    if isinstance(tree, jax.Array | float):
+        return tree
+    return jax.tree.map(convert, tree, is_leaf=_holds_plain_numbers)
+
+
+def as_array(value: Any, name: str) -> Any:
+    """Read `value` as a single array."""
+    value = as_arrays(value, name)
+    if isinstance(value, list | tuple):
+        return jnp.asarray(value)
+    if not is_numeric(value):
+        raise TypeError(f"{name} must be a number or an array, but got {describe(value)}.")
+    return value
+
+
+def require_callable(value: Any, name: str, signature: str) -> None:
+    """Refuse anything but a function."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {signature}, but got {describe(value)}.")
+
+
+def require_nonnegative(tree: PyTree, name: str) -> None:
+    """Refuse negative numbers and NaN."""
+    for leaf in jax.tree.leaves(tree):
+        if not is_traced(leaf) and not np.all(np.asarray(leaf) >= 0):
+            raise ValueError(f"{name} must be at least 0, but got {np.min(np.asarray(leaf))}.")
+
+
+def require_ordered(lower: PyTree, upper: PyTree, name: str) -> None:
+    """Refuse bounds that no number satisfies, naming the first such entry."""
+    if is_traced((lower, upper)):
+        return
+    lows, highs = (jax.tree.leaves_with_path(bound) for bound in (lower, upper))
+    if len(lows) == 1 or len(highs) == 1:
+        lows, highs = lows * len(highs), highs * len(lows)
+    for (low_path, low), (high_path, high) in zip(lows, highs, strict=False):
+        try:
+            low, high = np.broadcast_arrays(low, high)
+        except ValueError:
+            raise ValueError(
+                f"{name} needs bounds of matching shapes, but lower has shape {np.shape(low)} "
+                f"and upper has shape {np.shape(high)}."
+            ) from None
+        crossed = ~(low <= high) | (low == np.inf) | (high == -np.inf)
+        if crossed.any():
+            index = tuple(int(i) for i in np.argwhere(crossed)[0])
+            entry = jax.tree_util.keystr(low_path or high_path) + (f"{[*index]}" if index else "")
+            raise ValueError(
+                f"{name} needs lower <= upper with a number between them, but at "
+                f"{'entry ' + entry if entry else 'every entry'} lower is {low[index]} and "
+                f"upper is {high[index]}."
+            )
+
+
+def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    """Refuse an unknown option, and suggest the nearest."""
+    if not (isinstance(value, str) and value in choices):
+        nearest = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.{hint}")
+
+
+def describe(value: Any) -> str:
+    """A short account of a value, for an error message."""
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"an array of shape {tuple(value.shape)} and dtype {value.dtype}"
+    text = repr(value)
+    return f"{text} ({type(value).__name__})" if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def _holds_plain_numbers(value: Any) -> bool:
+    return (
+        type(value) in (list, tuple)
+        and len(value) > 0
+        and all(isinstance(v, int | float | np.number) or _holds_plain_numbers(v) for v in value)
+    )

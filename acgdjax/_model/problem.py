@@ -1,0 +1,68 @@
+"""A problem as the user states it."""
+
+from typing import Any
+
+from acgdjax._model.checks import describe, require_callable
+from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.oracle import Oracle
+from acgdjax._model.regularizers import Regularizer
+from acgdjax._model.function import hold
+from acgdjax._pytree import PyTree, Record
+
+
+class Problem(Record):
+    """Minimise `objective(x, *args) + regularizer(x)` over `domain`, subject to `constraints`.
+
+    The arguments are those of `minimize`. A `Problem` is a pytree whose leaves are its numbers,
+    so it can be an argument of a jitted function.
+    """
+
+    objective: Any
+    constraints: Any
+    args: tuple[Any, ...]
+    domain: PyTree
+    regularizer: Regularizer | None
+
+    def __init__(
+        self,
+        objective: Any,
+        constraints: Any = (),
+        *,
+        args: Any = (),
+        domain: PyTree = None,
+        regularizer: Regularizer | None = None,
+    ) -> None:
+        if not isinstance(objective, Oracle):
+            require_callable(objective, "objective", "objective(x, *args), or an Oracle")
+        if not isinstance(args, tuple | list):
+            raise TypeError(
+                f"args must be a tuple, but got {describe(args)}. For one, write args=(value,)."
+            )
+        if not isinstance(regularizer, Regularizer | None):
+            raise TypeError(
+                "regularizer must be L1, SquaredL2, ElasticNet, GroupLasso, Prox or None, but got "
+                f"{describe(regularizer)}."
+            )
+        constraints = () if constraints is None else constraints
+        constraints = (
+            [*map(hold, constraints)]
+            if isinstance(constraints, tuple | list)
+            else hold(constraints)
+        )
+        self._set(
+            objective=hold(objective),
+            constraints=constraints,
+            args=tuple(args),
+            domain=domain,
+            regularizer=regularizer,
+        )
+        for name, constraint in self.named_constraints():
+            if not isinstance(constraint, Linear | Quadratic | ForEach | Oracle):
+                forms = "g(x, *args), Linear, Quadratic, ForEach or Oracle (sets go in domain=)"
+                require_callable(constraint, name, forms)
+
+    def named_constraints(self) -> list[tuple[str, Any]]:
+        """Each constraint, with the name by which errors refer to it."""
+        if isinstance(self.constraints, list):
+            return [(f"constraints[{i}]", each) for i, each in enumerate(self.constraints)]
+        return [("constraints", self.constraints)]

@@ -1,0 +1,56 @@
+"""Immutable records that are JAX pytrees."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+PyTree = Any
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that belongs to the tree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Record:
+    """Subclasses are frozen dataclasses and pytrees.
+
+    JAX rebuilds trees around placeholders, so rebuilding skips `__init__` and its checks.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        leaves = tuple(field.name for field in fields if field.name not in fixed)
+        keys = tuple(jax.tree_util.GetAttrKey(name) for name in leaves)
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(record)
+            return [values[name] for name in leaves], tuple([values[name] for name in fixed])
+
+        def flatten_with_keys(record: Record) -> tuple[Any, tuple[Any, ...]]:
+            children, structure = flatten(record)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
+            record = object.__new__(cls)
+            vars(record).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        unknown = changes.keys() - vars(self).keys()
+        if unknown:
+            raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}.")
+        record = object.__new__(type(self))
+        vars(record).update(vars(self), **changes)
+        return record
+
+    def _set(self, **values: Any) -> None:
+        """Set fields during construction."""
+        vars(self).update(values)

@@ -1,0 +1,75 @@
+"""The solver protocol."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._flat.flatten import flatten, measure_host_oracles
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._model.checks import as_arrays
+from acgdjax._model.problem import Problem
+from acgdjax._pytree import PyTree, Record
+from acgdjax._state import State
+from acgdjax._status import Restart
+
+
+class Stage(NamedTuple):
+    """One loop of a solve: `advance` repeats while `applies` holds."""
+
+    advance: Callable[[FlatProblem, State], State]
+    applies: Callable[[State], Array] = lambda state: jnp.array(True)
+
+
+class Solver(Record):
+    """The base of all solvers. A subclass is a frozen dataclass and a pytree.
+
+    Write `start` and `advance`, which see vectors. Call `init` and `step`, which accept a
+    `Problem` and pytrees, and which count steps and restarts.
+    """
+
+    def init(self, problem: Problem | FlatProblem, x0: PyTree) -> State:
+        """The state before the first step, with `x0` projected onto the domain."""
+        with full_precision():
+            x0 = as_arrays(x0, "x0")
+            if isinstance(problem, Problem):
+                layout = Layout.of_variables(x0)
+                problem = flatten(measure_host_oracles(problem, x0, layout), layout)
+            return self.start(problem, problem.simple.project(problem.layout.ravel(x0)))
+
+    def step(self, problem: Problem | FlatProblem, state: State) -> State:
+        """The state after one more step."""
+        with full_precision():
+            if isinstance(problem, Problem):
+                problem = flatten(problem, state.layout)
+            return counted(self.advance(problem, state))
+
+    def start(self, problem: FlatProblem, x0: Array) -> State:
+        """Build the first state from a vector in the domain; see `State.start`."""
+        raise NotImplementedError
+
+    def advance(self, problem: FlatProblem, state: State) -> State:
+        """Take one step. Shapes and dtypes must not change."""
+        raise NotImplementedError
+
+    def finish(self, problem: FlatProblem, state: State) -> State:
+        """Amend the last state before it becomes the solution. Optional."""
+        return state
+
+    def _stages(self, problem: FlatProblem) -> list[Stage]:
+        """The loops to run in turn. In a batch, a later loop costs nothing unless a lane needs it."""
+        return [Stage(self.step)]
+
+
+def counted(state: State) -> State:
+    """Count the step that produced `state`, and its restart."""
+    return state.replace(stats=state.stats.add(steps=1, restarts=state.restart != Restart.NONE))
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Keep TPUs and TF32 from rounding matrix products, the user's included."""
+    return jax.default_matmul_precision("highest")

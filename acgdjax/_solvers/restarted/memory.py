@@ -1,0 +1,108 @@
+"""What the default solver carries from step to step."""
+
+from jax import Array
+
+from acgdjax._pytree import Record
+from acgdjax._state import Residuals
+from acgdjax._termination.residuals import Scales
+from acgdjax._termination.secant import Anchor
+
+
+class Best(Record):
+    """The best point so far; the fields are those of `State`."""
+
+    point: Array
+    value: Array
+    violation: Array
+    multipliers: Array
+    residuals: Residuals
+
+
+class Watch(Record):
+    """The record of progress.
+
+    Attributes:
+        best: What to return if the solve fails.
+        records: The least error, feasible value and violation so far.
+        idle: Steps since one of those fell.
+        first_value: The objective at the first feasible point.
+        start_size: The largest entry of the start.
+    """
+
+    best: Best
+    records: Array
+    idle: Array
+    first_value: Array
+    start_size: Array
+
+
+class Restoration(Record):
+    """The search for a feasible point, which ignores the objective.
+
+    Attributes:
+        active: Whether the search is on.
+        spent: Whether it has been tried. It runs at most once.
+        softness: Each row's squared size while the search is on, and otherwise zero.
+    """
+
+    active: Array
+    spent: Array
+    softness: Array
+
+
+class Momentum(Record):
+    """The accelerated iteration: x, its running mean, the weight θ and the metric's diagonal.
+
+    `caution` counts the times that the safeguard has fired, and `refresh_at` is the step at which
+    to estimate the diagonal again.
+    """
+
+    center: Array
+    mean: Array
+    theta: Array
+    metric: Array
+    caution: Array
+    refresh_at: Array
+
+
+class Model(Record):
+    """The quadratic model behind the pending step in the dense metric.
+
+    Attributes:
+        damping: The multiple of `flat_metric` that is added to the Hessian.
+        flat_metric: A diagonal metric in which a step as long as x itself has unit cost.
+        bend: `d @ H @ d` for the whole step d.
+        length: `d @ (flat_metric * d)`.
+        fraction: The share of d that is being tried; zero when no step is pending.
+    """
+
+    damping: Array
+    flat_metric: Array
+    bend: Array
+    length: Array
+    fraction: Array
+
+
+class Memory(Record):
+    """The default solver's `State.carry`.
+
+    Attributes:
+        query: Where the next oracle call is made.
+        anchor: The last call that was accepted.
+        rung: The index of the metric and step in use.
+        dual_curvature: The sliding step's last estimate.
+        failures: Steps in a row whose subproblem was not solved.
+        rejections: Trial points in a row that were refused.
+    """
+
+    query: Array
+    anchor: Anchor
+    rung: Array
+    dual_curvature: Array
+    failures: Array
+    rejections: Array
+    scales: Scales
+    watch: Watch
+    restoration: Restoration
+    momentum: Momentum
+    model: Model

@@ -1,0 +1,154 @@
+"""One ACGD step in the dense metric.
+
+The metric is the damped Hessian of the Lagrangian and is renewed at each accepted point, so each
+step is also a restart.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._control import when
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._numerics import by_precision, count, divide, epsilon, largest
+from acgdjax._solvers.restarted import review
+from acgdjax._solvers.restarted.curvature import dense_hessian
+from acgdjax._solvers.restarted.memory import Memory, Model
+from acgdjax._solvers.restarted.plan import Plan, Rung
+from acgdjax._state import State
+from acgdjax._status import Restart, Status
+from acgdjax._steps.cholesky import try_cholesky
+from acgdjax._steps.exact import exact_step
+from acgdjax._steps.sliding import Effort, sliding_step
+from acgdjax._steps.subproblem import Step, Subproblem
+from acgdjax._steps.units import Units, equilibrate
+from acgdjax._termination.secant import Secant, compare
+
+_PATIENCE = 16
+
+
+def newton_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung) -> State:
+    """Call the oracle at the trial point, then step from it or shorten the last step."""
+    memory: Memory = state.carry
+    at = problem.evaluate(memory.query)
+    secant = compare(problem, memory.anchor, at, memory.scales.extent)
+    state = review.conclude_from_secant(state, secant)
+    state = state.replace(stats=state.stats.add(gradient_calls=1))
+
+    shrink, damping = _judge_trial(problem, memory, at, secant)
+    model = memory.model.replace(damping=damping, fraction=shrink * memory.model.fraction)
+    state = state.replace(carry=memory.replace(model=model))
+    usable = (shrink == 1) & state.running
+    refused = review.reject(state, secant, shrink)
+    return when(usable, lambda: _take_step(problem, state, at, rung, usable), refused)
+
+
+def _judge_trial(
+    problem: FlatProblem, memory: Memory, at: Evaluation, secant: Secant
+) -> tuple[Array, Array]:
+    """The factor by which to shorten the step, 1 to accept it, and the next damping."""
+    model = memory.model
+    pending = (model.fraction > 0) & secant.resolved & (memory.rejections < 20)
+    seen = divide(secant.rise, model.fraction**2)
+    modelled = model.bend + model.damping * model.length
+    # The Lagrangian falls along the step while this is below 2.
+    ratio = model.fraction * divide(seen, modelled)
+    shrink = jnp.where(pending & (ratio > 1.8), jnp.clip(1 / ratio, 0.1, 0.5), 1)
+    has_curved_rows = not all(block.is_linear for block in problem.blocks)
+    if has_curved_rows:
+        shrink = jnp.where(
+            pending & _overshoots_rows(problem, memory, at), jnp.minimum(shrink, 0.4), shrink
+        )
+    shrink = jnp.where(secant.finite, shrink, 0.5 / (1 + memory.rejections.astype(shrink.dtype)))
+
+    missed = jnp.where(seen > 1.5 * model.bend, divide(seen - model.bend, model.length), 0)
+    is_quadratic = jnp.abs(seen - model.bend) <= 1e-4 * modelled
+    relief = 0.1 if has_curved_rows else jnp.where(is_quadratic, 1e-4, 0.1).astype(seen.dtype)
+    eased = jnp.where(model.fraction == 1, relief, 1) * model.damping
+    eased = jnp.where(pending, jnp.maximum(eased, 0.5 * missed), eased)
+    damping = jnp.where(shrink < 1, model.damping / shrink, eased)
+    return shrink, jnp.clip(damping, by_precision(seen, 1e-10, 1e-4), 1e6)
+
+
+def _overshoots_rows(problem: FlatProblem, memory: Memory, at: Evaluation) -> Array:
+    """Whether much of the step lies beyond a row, whose curvature a zero multiplier can hide."""
+    model = memory.model
+    growth = jnp.abs(problem.excess(at.rows)) - jnp.abs(problem.excess(memory.anchor.rows))
+    growth -= epsilon(growth) ** 0.5 * at.jacobian.row_sums(memory.scales.extent)
+    reach = model.fraction * jnp.sqrt(model.length * at.jacobian.row_squares(1 / model.flat_metric))
+    return jnp.any(growth > 0.3 * reach)
+
+
+def _take_step(
+    problem: FlatProblem, state: State, at: Evaluation, rung: Rung, enabled: Array
+) -> State:
+    memory: Memory = state.carry
+    x, weight = at.point, review.objective_weight(memory)
+    extent = jnp.maximum(memory.scales.extent, jnp.abs(x))
+    sizes = jnp.abs(x) + 1e-2 * extent
+    hessian, calls = dense_hessian(problem, x, weight, state.multipliers, sizes)
+    curvature = jnp.abs(jnp.diag(hessian))
+    units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
+    flat_metric = _flat_metric(problem, at, weight, curvature, units)
+    shift, is_concave = _convexify(hessian, memory.model.damping * flat_metric, flat_metric)
+
+    sub = review.pose_step(problem, memory, at, x, hessian + jnp.diag(shift))
+    step, dual_curvature = _solve(sub, state, rung, enabled, units)
+    move = step.point - x
+    bend, length = move @ hessian @ move, move @ (flat_metric * move)
+    bend += move @ (shift * move) - memory.model.damping * length
+    # A dual method crawls on an ill-conditioned metric, and more damping is its only cure.
+    damping = memory.model.damping * jnp.where(
+        step.converged | (rung.step == "exact"), 1, 30
+    ).astype(x.dtype)
+    memory = memory.replace(
+        model=Model(damping, flat_metric, bend, length, jnp.ones_like(bend)),
+        scales=memory.scales.replace(extent=extent, curvature=curvature),
+        dual_curvature=dual_curvature,
+    )
+    state = state.replace(
+        smoothness=1 + divide(memory.model.damping * length, bend),
+        restart=count(Restart.METRIC),
+        stats=state.stats.add(hessian_calls=1, gradient_calls=calls),
+        carry=memory,
+    )
+    state = state.conclude(is_concave & (calls == 0), Status.NONCONVEX)
+    decrement = jnp.abs(bend) + memory.model.damping * length
+    state, row_sizes = review.accept(problem, state, at, step, step.point, decrement)
+    is_flat = jnp.abs(move @ hessian @ move) <= 1e3 * epsilon(x) * (curvature @ move**2)
+    return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE)
+
+
+def _solve(
+    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units
+) -> tuple[Step, Array]:
+    curvature = state.carry.dual_curvature
+    if rung.step == "exact":
+        return exact_step(sub, state.multipliers, enabled, units), curvature
+    effort = Effort(jnp.full_like(curvature, 1e-5), enabled * count(5000), curvature)
+    return sliding_step(sub, state.multipliers, effort)
+
+
+def _flat_metric(
+    problem: FlatProblem, at: Evaluation, weight: Array, curvature: Array, units: Units
+) -> Array:
+    """The diagonal metric in which the gradient makes a step about as long as x."""
+    violation = largest(problem.excess(at.rows) * units.rows)
+    stiffness = largest(curvature * units.variables**2)
+    force = jnp.maximum(weight * largest(at.gradient * units.variables), stiffness * violation)
+    length = jnp.maximum(largest(at.point / units.variables), violation)
+    level = jnp.where(length > 0, divide(force, length), jnp.where(stiffness > 0, stiffness, force))
+    return jnp.where(level > 0, level, jnp.where(stiffness > 0, stiffness, 1)) / units.variables**2
+
+
+def _convexify(hessian: Array, damping: Array, flat_metric: Array) -> tuple[Array, Array]:
+    """A diagonal that makes the Hessian positive definite, and whether it was far from that."""
+    diagonal = jnp.abs(jnp.diag(hessian))
+    eps = epsilon(hessian)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        lift = state[0] * 10
+        return lift, try_cholesky(hessian, damping + lift * (diagonal + eps**0.5 * flat_metric))[1]
+
+    start = (jnp.asarray(eps, hessian.dtype), jnp.array(False))
+    lift, _ = lax.while_loop(lambda state: ~state[1] & (state[0] < 1e6), attempt, start)
+    return damping + lift * (diagonal + eps**0.5 * flat_metric), lift > 0.1

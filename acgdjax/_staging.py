@@ -1,0 +1,89 @@
+"""Closure conversion: a Python function becomes a fixed program plus the arrays it captured."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from acgdjax._pytree import PyTree, Record, static
+
+
+class Staged(Record):
+    """A traced function whose captured arrays are its leaves.
+
+    As leaves they reach XLA as arguments, which keeps compilation fast, and they are visible to
+    the derivative rule.
+    """
+
+    captured: list[Any]
+    jaxpr: core.Jaxpr = static()
+    output: Any = static()
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(inputs))
+        return self.output.unflatten(outputs)
+
+    def uses(self, primitive: str) -> bool:
+        """Whether any operation's name contains `primitive`."""
+        return any(primitive in equation.primitive.name for equation in _equations(self.jaxpr))
+
+    @property
+    def largest_intermediate(self) -> int:
+        """The number of entries in the largest array that depends on the inputs."""
+        varying = set(self.jaxpr.invars)
+        for equation in self.jaxpr.eqns:
+            if any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+                varying.update(equation.outvars)
+        return max(map(_size, varying), default=1)
+
+    @property
+    def cost(self) -> int:
+        """A rough cost of one call: the number of entries that it reads."""
+        return sum(_size(v) for equation in _equations(self.jaxpr) for v in equation.invars)
+
+
+def stage(function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
+    """Trace `function` on arrays shaped like `inputs`."""
+    # A fresh wrapper, because JAX would answer from its cache with stale captured values.
+    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
+    return Staged(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf can be an argument of a compiled program. Python booleans are options."""
+    if isinstance(leaf, jax.Array):
+        return True
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, int | float) and not isinstance(leaf, bool)
+
+
+def split(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """The numeric leaves of a tree, and a function that rebuilds the tree around new ones."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = [None if is_numeric(leaf) else leaf for leaf in leaves]
+
+    def rebuild(numbers: list[Any]) -> PyTree:
+        supply = iter(numbers)
+        return structure.unflatten([next(supply) if leaf is None else leaf for leaf in others])
+
+    return [leaf for leaf in leaves if is_numeric(leaf)], rebuild
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf's value is unknown until a transformation runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)

@@ -1,0 +1,70 @@
+"""How a solve ends, and why a method restarts."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. `Solution.status` is an integer array that compares with these."""
+
+    SOLVED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NONCONVEX = 4
+    NONFINITE = 5
+    STALLED = 6
+
+
+class Restart(enum.IntEnum):
+    """The cause of a restart, as `history.restart` records it.
+
+    Attributes:
+        NONE: The step did not restart.
+        MOMENTUM: The momentum pointed against the step.
+        CURVATURE: The curvature seen was too large for the smoothness estimate.
+        METRIC: The metric or the step method changed.
+        OVERFLOW: A trial point gave NaN or infinity, so the step was shortened.
+        SAFEGUARD: Progress stopped, so steps became more cautious.
+        FEASIBILITY: The solver began or finished minimising the violation alone.
+        GAP: The violation was too large for the gap certificate.
+    """
+
+    NONE = 0
+    MOMENTUM = 1
+    CURVATURE = 2
+    METRIC = 3
+    OVERFLOW = 4
+    SAFEGUARD = 5
+    FEASIBILITY = 6
+    GAP = 7
+
+
+MESSAGES = {
+    Status.SOLVED: "Solved to the tolerance.",
+    Status.MAX_STEPS: (
+        "The tolerance was not met within max_steps. Raise max_steps, loosen tol, or continue "
+        "from this solution with x0 and multipliers0."
+    ),
+    Status.INFEASIBLE: (
+        "No point of the domain satisfies the constraints. The multipliers weigh the rows that "
+        "conflict: relax those with the largest weights, or check for crossed bounds."
+    ),
+    Status.UNBOUNDED: (
+        "The objective keeps falling as x grows without limit. Add a constraint, a bounded domain "
+        "or a regularizer, and check the objective's sign."
+    ),
+    Status.NONCONVEX: (
+        "The objective or a constraint curves downwards, so the problem is not convex. "
+        "Constraints mean g(x) <= 0 with g convex: check each sign, that the functions given to "
+        "Linear are affine, and any hand-written derivative."
+    ),
+    Status.NONFINITE: (
+        "A function or its gradient is NaN or infinite, and a shorter step does not help. Check "
+        "the data for NaN, start where every function is finite, and use domain to keep x there."
+    ),
+    Status.STALLED: (
+        "Progress stopped before the tolerance was met. Loosen tol, use float64, and check that "
+        "the functions are smooth and any hand-written derivative is right. For the paper's "
+        "sliding methods, raise max_inner_steps."
+    ),
+}

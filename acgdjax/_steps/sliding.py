@@ -1,0 +1,161 @@
+"""The sliding step: accelerated ascent on the subproblem's dual, by products and proxes alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from acgdjax._numerics import count, divide, epsilon
+from acgdjax._pytree import Record
+from acgdjax._steps.cholesky import cholesky
+from acgdjax._steps.subproblem import Step, Subproblem
+
+
+class Effort(Record):
+    """How hard to try.
+
+    Attributes:
+        accuracy: The dual residual to reach, relative to the length of the step.
+        budget: The most iterations. Zero skips the work, as finished lanes of a batch should.
+        curvature: A guess of the dual's curvature with unit rows; at least 1.
+    """
+
+    accuracy: Array
+    budget: Array
+    curvature: Array
+
+
+class _Dual(NamedTuple):
+    """The dual problem. A force is the image of a dual vector in the space of the variables."""
+
+    force: Callable[[Array], Array]
+    displacement: Callable[[Array], Array]
+    ascend: Callable[[Array, Array, Array], Array]
+    compliance: Callable[[Array], Array]
+    energy: Callable[[Array], Array]
+    diagonal: Array
+    softness: Array
+
+
+class _Ascent(NamedTuple):
+    duals: Array
+    force: Array
+    ahead: Array
+    force_ahead: Array
+    momentum: Array
+    curvature: Array
+    iterations: Array
+    converged: Array
+
+
+def sliding_step(sub: Subproblem, multipliers: Array, effort: Effort) -> tuple[Step, Array]:
+    """Solve `sub` from a guess of its multipliers. Also return the dual curvature found."""
+    if sub.metric.ndim == 2:
+        return _slide_in_dense_metric(sub, multipliers, effort)
+    step = 1 / sub.metric
+
+    def point(force: Array) -> Array:
+        return sub.simple.prox(sub.center - step * (sub.gradient + force), step)
+
+    if multipliers.size == 0:
+        nothing = jnp.zeros_like(sub.center)
+        return Step(point(nothing), multipliers, jnp.array(True), count(0)), effort.curvature
+    dual = _Dual(
+        force=sub.jacobian.rmatvec,
+        displacement=lambda force: point(force) - sub.center,
+        ascend=lambda duals, move, rates: _ascend_rows(sub, duals, move, rates),
+        compliance=lambda force: jnp.sum(step * force**2),
+        energy=lambda move: jnp.sum(sub.metric * move**2),
+        diagonal=sub.jacobian.row_squares(jnp.broadcast_to(step, sub.center.shape)) + sub.softness,
+        softness=sub.softness,
+    )
+    end = _maximise(dual, multipliers, sub.center, effort)
+    return Step(point(end.force), end.duals, end.converged, 2 * end.iterations + 1), end.curvature
+
+
+def _slide_in_dense_metric(
+    sub: Subproblem, multipliers: Array, effort: Effort
+) -> tuple[Step, Array]:
+    """The prox has no closed form in a dense metric, so it gets dual variables of its own."""
+    m = multipliers.size
+    inverse = cho_solve(
+        (cholesky(sub.metric), True), jnp.eye(len(sub.metric), dtype=sub.metric.dtype)
+    )
+    rows = sub.jacobian.dense()
+    steps = jnp.diag(inverse)
+
+    def displacement(force: Array) -> Array:
+        return -inverse @ (sub.gradient + force)
+
+    def ascend(duals: Array, move: Array, rates: Array) -> Array:
+        target = sub.center + move + duals[m:] / rates[m:]
+        normal = rates[m:] * (target - sub.simple.prox(target, 1 / rates[m:]))
+        return jnp.concatenate([_ascend_rows(sub, duals[:m], move, rates[:m]), normal])
+
+    dual = _Dual(
+        force=lambda duals: duals[:m] @ rows + duals[m:],
+        displacement=displacement,
+        ascend=ascend,
+        compliance=lambda force: force @ inverse @ force,
+        energy=lambda move: jnp.sum(move**2 / steps),
+        diagonal=jnp.concatenate([jnp.sum((rows @ inverse) * rows, axis=1) + sub.softness, steps]),
+        softness=jnp.concatenate([sub.softness, jnp.zeros_like(steps)]),
+    )
+    target = sub.center - (sub.gradient + multipliers @ rows) / jnp.diag(sub.metric)
+    normal = jnp.diag(sub.metric) * (target - sub.simple.prox(target, 1 / jnp.diag(sub.metric)))
+    end = _maximise(dual, jnp.concatenate([multipliers, normal]), sub.center, effort)
+    short = 1 / jnp.diag(sub.metric)
+    point = sub.simple.prox(sub.center + displacement(end.force) + short * end.duals[m:], short)
+    return Step(point, end.duals[:m], end.converged, 2 * end.iterations + 1), end.curvature
+
+
+def _ascend_rows(sub: Subproblem, duals: Array, move: Array, rates: Array) -> Array:
+    rows = sub.jacobian.matvec(move) - sub.softness * duals
+    above = jnp.where(sub.upper < jnp.inf, duals + rates * (rows - sub.upper), 0)
+    below = jnp.where(sub.lower > -jnp.inf, duals + rates * (rows - sub.lower), 0)
+    return jnp.maximum(above, 0) + jnp.minimum(below, 0)
+
+
+def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Ascent:
+    """FISTA with backtracking and gradient restarts, scaled by the dual Hessian's diagonal."""
+    rates = divide(1, dual.diagonal)
+    noise = (4 * epsilon(center)) ** 2
+    floor = noise * dual.energy(center)
+
+    def iterate(now: _Ascent) -> _Ascent:
+        move = dual.displacement(now.force_ahead)
+        duals = dual.ascend(now.ahead, move, rates / now.curvature)
+        force = dual.force(duals)
+        change = duals - now.ahead
+        length = jnp.sum(dual.diagonal * change**2)
+        size = noise * jnp.sum(dual.diagonal * duals**2)
+        bend = dual.compliance(force - now.force_ahead) + jnp.sum(dual.softness * change**2)
+        # Below this length the ratio is rounding noise.
+        seen = jnp.where(length > 1e4 * size, divide(bend, length), 0)
+        accepted = ~(seen > 1.001 * now.curvature)
+        target = effort.accuracy**2 * dual.energy(move) + floor
+        converged = accepted & ~(length > target / now.curvature**2 + size)
+
+        aligned = jnp.sum(dual.diagonal * change * (duals - now.duals)) >= 0
+        momentum = jnp.where(accepted & aligned, now.momentum, 1)
+        following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+        push = (momentum - 1) / following
+        duals, force = jnp.where(accepted, duals, now.duals), jnp.where(accepted, force, now.force)
+        return _Ascent(
+            duals,
+            force,
+            duals + push * (duals - now.duals),
+            force + push * (force - now.force),
+            following,
+            jnp.where(accepted, now.curvature, 1.5 * seen),
+            now.iterations + 1,
+            converged,
+        )
+
+    start = jnp.where(dual.diagonal > 0, start, 0)
+    force, one = dual.force(start), jnp.ones_like(effort.curvature)
+    curvature = jnp.clip(0.8 * effort.curvature, 1, start.size)
+    first = _Ascent(start, force, start, force, one, curvature, count(0), jnp.array(False))
+    return lax.while_loop(lambda s: ~s.converged & (s.iterations < effort.budget), iterate, first)

@@ -1,0 +1,132 @@
+"""Optimality residuals that do not depend on the units of f, of a row or of a variable.
+
+docs/termination.md derives each scale.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._pytree import Record
+from acgdjax._state import Residuals
+
+
+class Scales(Record):
+    """What the run has shown about the problem's units.
+
+    Attributes:
+        extent: The largest magnitude of each variable so far.
+        curvature: The diagonal of the Lagrangian's Hessian nearby, or an estimate from below.
+        objective: The size against which a gap in the objective was last judged.
+    """
+
+    extent: Array
+    curvature: Array
+    objective: Array
+
+    @classmethod
+    def start(cls, x0: Array) -> "Scales":
+        """Before any step."""
+        return cls(jnp.abs(x0), jnp.zeros_like(x0), jnp.zeros((), x0.dtype))
+
+    def observe(self, point: Array, move: Array, gradient_change: Array) -> "Scales":
+        """Learn from the change in the Lagrangian's gradient, at fixed multipliers, over a move.
+
+        By Cauchy-Schwarz, `(H @ s)[j]**2 / (s @ H @ s) <= H[j, j]`. A long move averages the
+        curvature of distant points, so it wipes the estimate instead.
+        """
+        energy = jnp.sum(jnp.abs(move * gradient_change))
+        seen = jnp.maximum(divide(gradient_change**2, energy), 0.9 * self.curvature)
+        seen = jnp.where(energy <= 100 * self.objective, seen, 0)
+        curvature = jnp.where(jnp.any(move != 0), seen, self.curvature)
+        return Scales(jnp.maximum(self.extent, jnp.abs(point)), curvature, self.objective)
+
+
+class Assessment(Record):
+    """A point and multipliers, judged.
+
+    Attributes:
+        value: f + u.
+        violation: The Euclidean norm of the violations.
+        residuals: The three residuals.
+        lower_bound: The minimum over X of u plus the linearised Lagrangian.
+        row_sizes: The size against which each row's violation is judged.
+        scales: The scales given, with `objective` brought up to date.
+    """
+
+    value: Array
+    violation: Array
+    residuals: Residuals
+    lower_bound: Array
+    row_sizes: Array
+    scales: Scales
+
+
+def assess(
+    problem: FlatProblem,
+    at: Evaluation,
+    multipliers: Array,
+    slope: Array,
+    scales: Scales,
+    decrement: Array | float = 0.0,
+) -> Assessment:
+    """Judge `at.point`, where the Lagrangian has the gradient `slope`.
+
+    `decrement` is a further estimate of the gap, such as a Newton step gives.
+    """
+    x, simple = at.point, problem.simple
+    eps, resolution = epsilon(x), by_precision(x, 1e-8, 1e-2)
+    size, reach = jnp.abs(x), largest(scales.extent)
+    penalty = simple.value(x)
+    value = at.value + penalty
+
+    forces = jnp.abs(at.gradient) + at.jacobian.column_sums(jnp.abs(multipliers))
+    curvature = scales.curvature if simple.l2 is None else scales.curvature + simple.l2
+    linear_work = forces @ size
+    work = linear_work + curvature @ size**2
+    # Where the solution is zero nothing nearby has a size, so the path there lends one. The cap
+    # keeps a distant start from loosening the test.
+    past = resolution**0.5 * (forces @ scales.extent) + eps**0.5 * (curvature @ scales.extent**2)
+    objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * work)
+    objective = jnp.maximum(objective, jnp.minimum(past, 1))
+    force_sizes = (
+        forces + jnp.sqrt(curvature * objective) + divide(resolution**0.75 * objective, reach)
+    )
+
+    # One proximal-gradient step, of a length that moves each variable by about its own size.
+    steps = jnp.clip(divide(jnp.maximum(work, objective), force_sizes**2, 1), tiny(x), 1 / tiny(x))
+    if simple.is_euclidean_only:
+        steps = jnp.min(jnp.where(force_sizes > 0, steps, jnp.max(steps)))
+    move = x - simple.prox(x - steps * slope, steps)
+    unbalanced = jnp.abs(move) / steps
+    if simple.is_euclidean_only:  # a step that suits one variable may be too short to move another
+        unbalanced += eps * size / steps * (force_sizes > 0)
+
+    priced = problem.priced(at.rows, multipliers)
+    boundary = slope @ move + penalty - simple.value(x - move) - jnp.sum(move**2 / steps)
+    distance = jnp.minimum(size, divide(by_precision(x, 1e3, 1e1) * unbalanced, curvature, jnp.inf))
+    gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ distance + decrement
+    gap = jnp.maximum(gap - 4 * eps * (linear_work + jnp.abs(penalty)), 0)
+
+    excess = problem.excess(at.rows)
+    least_sizes = at.jacobian.row_sums(resolution**0.5 * scales.extent + resolution * reach)
+    row_sizes = at.jacobian.row_sums(size) + jnp.minimum(least_sizes, 1)
+    residuals = Residuals(
+        _ratio(unbalanced, force_sizes), _ratio(excess, row_sizes), _ratio(gap, objective)
+    )
+
+    floor = simple.linear_minimum(slope)
+    bound = at.value + jnp.sum(priced) - slope @ x + floor
+    bound -= 8 * eps * (jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor))
+    bound = jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+    violation = jnp.linalg.norm(excess)
+    return Assessment(
+        value, violation, residuals, bound, row_sizes, scales.replace(objective=objective)
+    )
+
+
+def _ratio(errors: Array, sizes: Array) -> Array:
+    """The largest relative error. An error with no size to compare with, or NaN, is infinite."""
+    ratios = jnp.where(errors == 0, 0, jnp.abs(errors) / sizes)
+    return jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios), initial=0)
