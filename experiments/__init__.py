@@ -1,0 +1,1 @@
+"""Experiments, run by `python -m experiments configs/NAME.toml`."""

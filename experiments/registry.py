@@ -1,0 +1,39 @@
+"""The experiments that a config can name, and what each must provide."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, cast
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+Cell = dict[str, Any]
+Row = dict[str, Any]
+
+# Modules are imported on demand, so that one experiment's optional peers burden no other.
+MODULES: dict[str, str] = {
+    "lower_bounds": "experiments.paper.lower_bounds",
+}
+
+
+class Experiment(Protocol):
+    """A module that defines an experiment. `Config` is a dataclass whose fields are its keys."""
+
+    Config: type
+
+    def cells(self, config: Any) -> Sequence[Cell]:
+        """The units of work, as dictionaries of plain values. Each is saved as it finishes."""
+
+    def run(self, config: Any, cell: Cell) -> Sequence[Row]:
+        """Measure one cell. The runner adds the cell's own entries to each row."""
+
+    def table(self, config: Any, rows: pd.DataFrame) -> str:
+        """Summarise all rows in Markdown."""
+
+    def plots(self, config: Any, rows: pd.DataFrame) -> Mapping[str, Figure]:
+        """Draw all rows. Each figure is saved under its key."""
+
+
+def find(name: str) -> Experiment:
+    """Import the experiment of this name."""
+    return cast(Experiment, importlib.import_module(MODULES[name]))

@@ -1,0 +1,1 @@
+"""What every experiment shares: configs, resumable results, tables and plots."""
