@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from acgdjax._compiler import tuned_jit
 from acgdjax._pytree import PyTree
 from acgdjax._staging import is_numeric, is_traced, split, stage
 
@@ -55,11 +56,11 @@ def _compile(
         captured = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in staged.captured]
     bare = staged.replace(captured=[])
 
-    @jax.jit
     def acgdjax_solve(captured: list[Any], values: list[Any]) -> PyTree:
         return bare.replace(captured=captured)(values)
 
-    return (lambda values: acgdjax_solve(captured, values)), not is_traced(captured)
+    solve = tuned_jit(acgdjax_solve)
+    return (lambda values: solve(captured, values)), not is_traced(captured)
 
 
 def _is_hashable(leaf: Any) -> bool:
