@@ -12,6 +12,7 @@ Row = dict[str, Any]
 
 # Modules are imported on demand, so that one experiment's optional peers burden no other.
 MODULES: dict[str, str] = {
+    "generated": "experiments.generated",
     "lower_bounds": "experiments.paper.lower_bounds",
 }
 

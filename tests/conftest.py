@@ -1,10 +1,21 @@
 import os
 from pathlib import Path
 
+import hypothesis
 import jax
 import pytest
 
+# The suite's time goes on compiling small programs, so trade their speed for that of the compiler.
+# Flags that are already set come last, and win.
+_QUICK_COMPILATION = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+)
+os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}".strip()
 jax.config.update("jax_enable_x64", True)
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

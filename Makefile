@@ -1,0 +1,35 @@
+# Each target installs what it needs into .venv. Choose the interpreter with PYTHON=...
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
+	&& echo $$name && break; done)
+VENV ?= .venv
+RUN := $(VENV)/bin/python -m
+
+.PHONY: demo test lint docs
+.SECONDARY:
+
+demo: $(VENV)/.installed-demo
+	$(RUN) experiments.demo
+
+test: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.installed-test
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+docs: $(VENV)/.installed-docs
+	$(RUN) mkdocs build --strict
+
+EXTRAS_demo := plot,sklearn
+EXTRAS_test := test
+EXTRAS_docs := docs
+
+$(VENV)/.installed-%: pyproject.toml | $(VENV)/bin/pip
+	$(RUN) pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS_$*)]'
+	touch $@
+
+$(VENV)/bin/pip:
+	@test -n "$(PYTHON)" || { echo "acgdjax needs Python 3.11 or later: set PYTHON=..." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
