@@ -1,5 +1,6 @@
 """Smooth convex optimisation under function constraints, in JAX."""
 
+from acgdjax._extras import submodule_on_demand as __getattr__  # noqa: F401
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History
 from acgdjax._minimize import minimize

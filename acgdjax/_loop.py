@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History, empty_history, record
+from acgdjax._progress import ProgressBar
 from acgdjax._pytree import Record, static
 from acgdjax._solvers.base import Solver, Stage
 from acgdjax._state import State
@@ -25,31 +26,48 @@ class Schedule(Record):
 
 def run(solver: Any, problem: FlatProblem, x0: Array, schedule: Schedule) -> Carry:
     """Step until a verdict or `max_steps`. The state returned has no carry."""
+    state = first_state(solver, problem, x0)
+    history = None if schedule.history is None else empty_history(state, schedule.history)
+    bar = ProgressBar(schedule.max_steps) if schedule.progress else None
+    built_on_base = isinstance(solver, Solver)
+    for stage in solver._stages(problem) if built_on_base else [Stage(solver.step)]:
+        state, history = _run_stage(stage, problem, schedule, bar, (state, history))
+    if built_on_base:
+        state = solver.finish(problem, state)
+    if bar is not None:
+        bar.close(state)
+    return state.replace(carry=None), history
+
+
+def first_state(solver: Any, problem: FlatProblem, x0: Array) -> State:
+    """The solver's first state, or `INFEASIBLE` at once if traced bounds cross."""
     state = solver.init(problem, x0)
     if not isinstance(state, State):
         raise TypeError(f"solver.init must return a State, but returned a {type(state).__name__}.")
     crossed = problem.simple.is_empty() | jnp.any(problem.lower > problem.upper)
-    state = state.conclude(crossed, Status.INFEASIBLE)
-    history = None if schedule.history is None else empty_history(state, schedule.history)
-    built_on_base = isinstance(solver, Solver)
-    for stage in solver._stages(problem) if built_on_base else [Stage(solver.step)]:
-        state, history = _run_stage(stage, problem, schedule, (state, history))
-    if built_on_base:
-        state = solver.finish(problem, state)
-    return state.replace(carry=None), history
+    return state.conclude(crossed, Status.INFEASIBLE)
 
 
-def _run_stage(stage: Stage, problem: FlatProblem, schedule: Schedule, start: Carry) -> Carry:
+def next_state(stage: Stage, problem: FlatProblem, before: State) -> State:
+    """The state after one step, `SOLVED` if it meets the tolerance."""
+    state = stage.advance(problem, before)
+    # Set here too, so that a solver that does not count cannot loop for ever.
+    state = state.replace(stats=state.stats.replace(steps=before.stats.steps + 1))
+    return state.conclude((problem.tol > 0) & (state.error <= problem.tol), Status.SOLVED)
+
+
+def _run_stage(
+    stage: Stage, problem: FlatProblem, schedule: Schedule, bar: ProgressBar | None, start: Carry
+) -> Carry:
     def proceed(carry: Carry) -> Array:
         state, _ = carry
         return state.running & (state.stats.steps < schedule.max_steps) & stage.applies(state)
 
     def take_step(carry: Carry) -> Carry:
         before, history = carry
-        state = stage.advance(problem, before)
-        # Set here too, so that a solver that does not count cannot loop for ever.
-        state = state.replace(stats=state.stats.replace(steps=before.stats.steps + 1))
-        state = state.conclude((problem.tol > 0) & (state.error <= problem.tol), Status.SOLVED)
+        state = next_state(stage, problem, before)
+        if bar is not None:
+            bar.update(state)
         return state, history and record(history, state)
 
     return lax.while_loop(proceed, take_step, start)
