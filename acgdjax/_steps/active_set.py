@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._numerics import by_precision, largest, tiny
+from acgdjax._numerics import by_precision, count, largest, tiny
 from acgdjax._steps.quadratic_program import Iterate, QuadraticProgram
 
 
@@ -15,7 +15,8 @@ def active_set(qp: QuadraticProgram, guess: Iterate, budget: Array) -> Iterate:
     equality = qp.lower == qp.upper
     stiffness = force / length
 
-    def iterate(now: Iterate) -> Iterate:
+    def iterate(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        now, limit = state
         trial = qp.apply(now.x) + now.duals * (1 / stiffness - qp.softness)
         at_upper = equality | (trial > qp.upper)
         active = at_upper | (trial < qp.lower)
@@ -36,8 +37,12 @@ def active_set(qp: QuadraticProgram, guess: Iterate, budget: Array) -> Iterate:
         strength = jnp.maximum(force, largest(qp.curvatures * x))
         primal = rows - jnp.clip(rows + duals * (reach / strength), qp.lower, qp.upper)
         error = jnp.maximum(largest(primal) / reach, largest(dual) / strength)
-        return Iterate(x, duals, error <= tolerance, now.factorizations + 1)
+        # More active rows than can hold at once give huge duals, and recovery from that is rare.
+        limit -= jnp.where(error > 1e3, 3, 0)
+        return Iterate(x, duals, error <= tolerance, now.factorizations + 1), limit
 
-    limit = guess.factorizations + budget
-    start = guess.replace(converged=jnp.array(False))
-    return lax.while_loop(lambda now: ~now.converged & (now.factorizations < limit), iterate, start)
+    def proceed(state: tuple[Iterate, Array]) -> Array:
+        return ~state[0].converged & (state[0].factorizations < state[1])
+
+    start = (guess.replace(converged=jnp.array(False)), count(guess.factorizations + budget))
+    return lax.while_loop(proceed, iterate, start)[0]

@@ -26,6 +26,7 @@ class _Search(NamedTuple):
     best: _Point
     best_error: Array
     least_residual: Array
+    tilt: Array
     idle: Array
     iterations: Array
 
@@ -54,11 +55,18 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
         work = (jnp.abs(qp.cost) + jnp.abs(bent)) @ (jnp.abs(x) + qp.origin)
         infeasibility = largest(primal / (1 + jnp.abs(bounds) / reach))
         residual = jnp.maximum(infeasibility / reach, largest(dual) / strength)
-        error = jnp.maximum(residual, gap / (work + 1e-6 * reach * strength))
+        relative_gap = gap / (work + 1e-6 * reach * strength)
+        error = jnp.maximum(residual, relative_gap)
         # Unlike `error`, this keeps falling while the iterates are still finding their scale.
         total = infeasibility / length + largest(dual) / force + gap / (pairs * length * force)
 
-        give = qp.softness + 1 / qp.stiffest(jnp.maximum(reach, length), strength)
+        # Stiff rows drown the Hessian in rounding and soft ones move the duals slowly, so the
+        # stiffness leans towards whichever residual lags.
+        lag = (infeasibility / reach + tolerance) / (largest(dual) / strength + tolerance)
+        lean = jnp.where(lag > 30, 5, jnp.where(lag < 1 / 30, 0.2, 1)).astype(dtype)
+        lagging = (residual > 1e-3 * relative_gap) & (residual < 1e-3)
+        tilt = jnp.clip(search.tilt * jnp.where(lagging, lean, 1), 1e-4, 1e4)
+        give = qp.softness + 1 / (tilt * qp.stiffest(jnp.maximum(reach, length), strength))
         weights = present / (barrier * divide(slacks, prices) + give)
         combined = weights[0] + weights[1]
         shares = divide(weights, combined)
@@ -81,7 +89,9 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
             move, centring = last
             size = jnp.minimum(longest(move), 1)
             left = jnp.sum(barrier * (slacks + size * move.slacks) * (prices + size * move.prices))
-            target = centring * jnp.clip(divide(left, gap) ** 3, 1e-8, 1) * gap / pairs
+            # A gap far below the residuals would pin the iterates to the wrong bounds.
+            least = jnp.minimum(1e-3 * divide(residual, relative_gap), 0.5)
+            target = centring * jnp.clip(divide(left, gap) ** 3, least, 1) * gap / pairs
             second_order = jnp.where(size > 0.1, 1, size) * move.slacks * move.prices
             return direction(slacks * prices + second_order - target), jnp.ones_like(centring)
 
@@ -96,6 +106,7 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
             select(better, search.point, search.best),
             jnp.where(better, error, search.best_error),
             jnp.where(progress, jnp.minimum(total, search.least_residual), search.least_residual),
+            tilt,
             jnp.where(progress, 0, search.idle + jnp.where(error < tolerance**0.7, 4, 1)),
             search.iterations + 1,
         )
@@ -108,7 +119,7 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
     start = _Point(jnp.zeros_like(qp.cost), slacks, barrier * 100 * length * force / slacks)
     infinite = jnp.full((), jnp.inf, dtype)
     end = lax.while_loop(
-        proceed, iterate, _Search(start, start, infinite, infinite, count(0), count(0))
+        proceed, iterate, _Search(start, start, infinite, infinite, jnp.ones_like(force), count(0), count(0))
     )
     duals = end.best.prices[0] - end.best.prices[1]
     return Iterate(end.best.x, duals, end.best_error < tolerance**0.5, end.iterations)
