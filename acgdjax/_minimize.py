@@ -1,11 +1,11 @@
 """The entry point."""
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 
+from acgdjax._derivatives.rule import differentiable
 from acgdjax._flat.flatten import flatten, measure_host_oracles, with_warm_start
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.tracing import as_scalar
@@ -14,18 +14,18 @@ from acgdjax._model.checks import as_array, as_arrays, describe, require_nonnega
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
-from acgdjax._program import run_compiled
+from acgdjax._program import Program, compile_staged, on_device, program_for
 from acgdjax._pytree import PyTree, Record
 from acgdjax._solution import Solution
-from acgdjax._solvers.base import full_precision
+from acgdjax._solvers.base import Solver, full_precision
 from acgdjax._solvers.restarted.solver import RestartedACGD
-from acgdjax._staging import is_traced, split
+from acgdjax._staging import is_traced, split, stage
 
 _DEFAULT_SOLVER = RestartedACGD()
 
 
 class _Request(Record):
-    problem: Problem
+    problem: Problem  # first, so that its numbers lead the request's
     x0: PyTree
     solver: Any
     tol: Any
@@ -79,6 +79,8 @@ def minimize(
         [0.6, 0.8]
     """
     problem = Problem(objective, constraints, args=args, domain=domain, regularizer=regularizer)
+    if isinstance(solver, Solver):
+        solver.check(problem)
     if tol is not None:
         tol = as_array(tol, "tol")
         require_nonnegative(tol, "tol")
@@ -90,18 +92,23 @@ def minimize(
         None if multipliers0 is None else as_arrays(multipliers0, "multipliers0"),
         _schedule(max_steps, history, progress),
     )
-    return run_compiled(_specialise, request)
+    program, numbers = program_for(_build, request)
+    return program(numbers)
 
 
-def _specialise(request: _Request) -> Callable[[_Request], Solution]:
-    """Do what needs concrete values, and return the function to trace."""
+def _build(request: _Request) -> Program:
+    """Trace the solve, as a function of the request's numbers, and attach its derivative."""
     layout = Layout.of_variables(request.x0)
-    _, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
+    numbers, rebuild_request = split(request)
+    stated, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
+    with full_precision():
+        pose = on_device(stage(lambda stated: flatten(rebuild(stated), layout), stated))
 
-    def solve(request: _Request) -> Solution:
+    def solve(numbers: list[Any]) -> Solution:
+        request = rebuild_request(numbers)
         with full_precision():
             x0 = layout.ravel(request.x0)
-            problem = flatten(rebuild(split(request.problem)[0]), layout)
+            problem = pose(numbers[: len(stated)])
             tol = default_tolerance(x0) if request.tol is None else request.tol
             problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
             if request.multipliers0 is not None:
@@ -119,7 +126,7 @@ def _specialise(request: _Request) -> Callable[[_Request], Solution]:
             history=history,
         )
 
-    return solve
+    return differentiable(compile_staged(stage(solve, numbers)), pose)
 
 
 def _check_solver(solver: Any) -> Any:

@@ -9,20 +9,30 @@ import jax
 import jax.numpy as jnp
 
 from acgdjax._compiler import tuned_jit
-from acgdjax._pytree import PyTree
-from acgdjax._staging import is_numeric, is_traced, split, stage
+from acgdjax._pytree import PyTree, Record, static
+from acgdjax._staging import Staged, is_numeric, is_traced
+
+
+class Program(Record):
+    """A compiled function of a list of numbers, with the arrays that it captured as its leaves."""
+
+    captured: PyTree
+    function: Callable[[PyTree, list[Any]], PyTree] = static()
+
+    def __call__(self, numbers: list[Any]) -> Any:
+        return self.function(self.captured, numbers)
+
 
 # Each entry keeps its functions, and so the arrays that they capture, alive.
 _CAPACITY = 32
-_programs: OrderedDict[Hashable, Callable[[list[Any]], PyTree]] = OrderedDict()
+_programs: OrderedDict[Hashable, Program] = OrderedDict()
 _lock = threading.Lock()
 
 
-def run_compiled(specialise: Callable[[PyTree], Callable[[PyTree], PyTree]], tree: PyTree) -> Any:
-    """Return `specialise(tree)(tree)`, tracing only when `tree` is of a new kind.
+def program_for(build: Callable[[PyTree], Program], tree: PyTree) -> tuple[Program, list[Any]]:
+    """`build(tree)`, which is called only when `tree` is of a new kind, and the tree's numbers.
 
-    Unlike `jax.jit`, this accepts functions and strings as leaves, and passes captured arrays to
-    the program as arguments.
+    Unlike `jax.jit`, this accepts functions and strings as leaves.
     """
     leaves, structure = jax.tree.flatten(tree)
     numbers, signature = [], []
@@ -32,35 +42,35 @@ def run_compiled(specialise: Callable[[PyTree], Callable[[PyTree], PyTree]], tre
             signature.append(jax.typeof(leaf))
         else:
             signature.append(leaf if _is_hashable(leaf) else _ByIdentity(leaf))
-    key = (specialise, structure, tuple(signature), jax.config.jax_enable_x64)
+    key = (build, structure, tuple(signature), jax.config.jax_enable_x64)
     with _lock:
         program = _programs.get(key)
         if program is not None:
             _programs.move_to_end(key)
     if program is None:
-        program, reusable = _compile(specialise(tree), tree)
-        if reusable:
+        program = build(tree)
+        if not is_traced(program):
             with _lock:
                 _programs[key] = program
                 if len(_programs) > _CAPACITY:
                     _programs.popitem(last=False)
-    return program(numbers)
+    return program, numbers
 
 
-def _compile(
-    function: Callable[[PyTree], PyTree], tree: PyTree
-) -> tuple[Callable[[list[Any]], PyTree], bool]:
-    numbers, rebuild = split(tree)
-    staged = stage(lambda values: function(rebuild(values)), numbers)
-    with jax.ensure_compile_time_eval():  # move NumPy data to the device once, not on each call
-        captured = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in staged.captured]
+def compile_staged(staged: Staged) -> Program:
+    """Compile a staged function of a list of numbers. What it captured becomes an argument."""
     bare = staged.replace(captured=[])
 
-    def acgdjax_solve(captured: list[Any], values: list[Any]) -> PyTree:
-        return bare.replace(captured=captured)(values)
+    def acgdjax_solve(captured: list[Any], numbers: list[Any]) -> PyTree:
+        return bare.replace(captured=captured)(numbers)
 
-    solve = tuned_jit(acgdjax_solve)
-    return (lambda values: solve(captured, values)), not is_traced(captured)
+    return Program(on_device(staged).captured, tuned_jit(acgdjax_solve))
+
+
+def on_device(staged: Staged) -> Staged:
+    """Move captured NumPy data to the device once, not on each call."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), staged)
 
 
 def _is_hashable(leaf: Any) -> bool:

@@ -1,0 +1,71 @@
+"""The Hessian of the Lagrangian as an operator."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._flat.blocks import Block, QuadraticBlock
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._numerics import probe
+
+_ROUNDS = 5
+_PROBES = 4
+_BATCH = 128
+
+
+class Hessian:
+    """A sum over the curved blocks. Each is stored as a matrix or known by its products."""
+
+    def __init__(self, problem: FlatProblem, x: Array, multipliers: Array, stored: bool) -> None:
+        self._x = x
+        self._matrices: list[Array] = []
+        self._implicit: list[tuple[Block, Array]] = []
+        for block, weights in problem.weighted_blocks(jnp.ones((), x.dtype), multipliers):
+            # Summing m matrices once is far cheaper than reading them all in each product.
+            if (stored and not block.is_linear) or isinstance(block, QuadraticBlock):
+                self._matrices.append(_matrix(block, x, weights))
+            elif not block.is_linear:
+                self._implicit.append((block, weights))
+        self._products = [_product(block, x, weights) for block, weights in self._implicit]
+
+    def matvec(self, direction: Array) -> Array:
+        """`H @ direction`."""
+        images = [matrix @ direction for matrix in self._matrices]
+        images += [product(direction) for product in self._products]
+        return sum(images, jnp.zeros_like(direction))
+
+    def dense(self) -> Array:
+        """H as an array."""
+        matrices = [_matrix(block, self._x, weights) for block, weights in self._implicit]
+        return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
+
+    def diagonal(self) -> Array:
+        """The diagonal of a stored H; otherwise a diagonal that equilibrates it (Ruiz's method)."""
+        if not self._implicit:
+            return sum((jnp.abs(jnp.diag(m)) for m in self._matrices), jnp.zeros_like(self._x))
+
+        def balance(diagonal: Array, seeds: Array) -> tuple[Array, None]:
+            root = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+            probes = jax.vmap(functools.partial(probe, self._x))(seeds)
+            images = jax.vmap(self.matvec)(probes / root)
+            return root * jnp.linalg.norm(images, axis=0) / jnp.linalg.norm(probes, axis=0), None
+
+        seeds = jnp.arange(_ROUNDS * _PROBES, dtype=jnp.int32).reshape(_ROUNDS, _PROBES)
+        return lax.scan(balance, jnp.ones_like(self._x), seeds)[0]
+
+
+def _product(block: Block, x: Array, weights: Array) -> Callable[[Array], Array]:
+    if block.has_hessian:
+        return jax.linearize(lambda point: block.pull_back(point, weights), x)[1]
+    # Reverse mode gives the same product, by symmetry, and a `custom_vjp` allows no other.
+    backward = jax.vjp(lambda point: block.pull_back(point, weights), x)[1]
+    return lambda direction: backward(direction)[0]
+
+
+def _matrix(block: Block, x: Array, weights: Array) -> Array:
+    if block.has_hessian:
+        return block.hessian(x, weights)
+    return lax.map(_product(block, x, weights), jnp.eye(x.size, dtype=x.dtype), batch_size=_BATCH)

@@ -1,0 +1,111 @@
+"""Solve the linearised conditions: directly when small, and by products when large.
+
+Putting `point = sides[1] + P @ w` leaves the saddle-point system `[[K, B.T], [B, 0]]` in w and the
+multipliers, with `K = P - P @ P + P @ H @ P` positive semidefinite and `B = J @ P`. Dependent rows
+make it singular, so both methods return the least-squares solution of least norm.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._control import when
+from acgdjax._derivatives.krylov import minres, project_onto_range
+from acgdjax._derivatives.system import System, Triple
+from acgdjax._flat.layout import cut
+from acgdjax._numerics import by_precision, epsilon, largest
+
+_MOST_ITERATIONS = 20_000
+
+
+def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
+    """The solution, or NaN where none was found. It can be transposed and differentiated."""
+    sizes = [side.size for side in sides]
+
+    def product(unknowns: Array) -> Array:
+        return jnp.concatenate(system(*cut(unknowns, sizes)))
+
+    def solve(_: object, side: Array) -> Array:
+        size = largest(side)
+        # A masked lane has a zero cotangent, and must get zeros whatever its system holds.
+        needed = enabled & (size != 0)
+        solution = _eliminate(system, needed, *cut(jnp.where(needed, side / size, 0), sizes))
+        return jnp.where(needed, size * jnp.concatenate(solution), 0)
+
+    # As one vector, because JAX cannot transpose a solve in which some sides are constant.
+    solution = lax.custom_linear_solve(product, jnp.concatenate(sides), solve, symmetric=True)
+    point, target, multipliers = cut(solution, sizes)
+    return point, target, multipliers
+
+
+def _eliminate(system: System, needed: Array, force: Array, shift: Array, offsets: Array) -> Triple:
+    reduced = system.prox(force + shift - system.curve(shift)), offsets - system.push(shift)
+    if system.is_small:
+        free, multipliers = _solve_directly(system, *reduced)
+    else:
+        solution, converged = _solve_iteratively(system, *reduced)
+        solution = jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), solution)
+        if system.fits_densely:
+            solution = when(
+                needed & ~converged, lambda: _solve_directly(system, *reduced), solution
+            )
+        free, multipliers = solution
+    point = shift + system.prox(free)
+    return point, force + point - system.curve(point) - system.pull(multipliers), multipliers
+
+
+def _solve_directly(system: System, force: Array, offsets: Array) -> tuple[Array, Array]:
+    """The null-space method: meet the rows, then balance the forces along them."""
+    hessian, prox, jacobian = system.dense()
+    identity = jnp.eye(force.size, dtype=force.dtype)
+    stiffness = prox @ (identity - prox + hessian @ prox)
+    inverse, along = _invert_rows(jacobian @ prox)
+
+    curvatures, axes = jnp.linalg.eigh(along @ stiffness @ along)
+    rounding = 16 * epsilon(force) * jnp.maximum(largest(curvatures), 1)
+    compliances = jnp.where(jnp.abs(curvatures) <= rounding, 0, 1 / curvatures)
+    axes = along @ axes
+
+    free = inverse @ offsets
+    free += axes @ (compliances * ((force - stiffness @ free) @ axes))
+    return free, (force - stiffness @ free) @ inverse
+
+
+def _invert_rows(rows: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse of rows of norm at most 1, and the projector onto their null space."""
+    identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
+    if not len(rows):
+        return rows.T, identity
+    left, values, right = jnp.linalg.svd(rows, full_matrices=False)
+    dependent = values <= _rank_tolerance(rows) * jnp.maximum(values[0], 1)
+    right = jnp.where(dependent[:, None], 0, right)
+    return (right.T / jnp.where(dependent, 1, values)) @ left.T, identity - right.T @ right
+
+
+def _solve_iteratively(
+    system: System, force: Array, offsets: Array
+) -> tuple[tuple[Array, Array], Array]:
+    n = force.size
+    # Past about n products, a factorisation is the cheaper way on.
+    limit = max(n, 500) if system.fits_densely else _MOST_ITERATIONS
+
+    def product(unknowns: Array) -> Array:
+        free, multipliers = unknowns[:n], unknowns[n:]
+        move = system.prox(free)
+        balance = system.prox(free - move + system.curve(move) + system.pull(multipliers))
+        return jnp.concatenate([balance, system.push(move)])
+
+    # Dependent rows may be asked to part ways, and MINRES needs a system that has a solution.
+    offsets, projected = project_onto_range(
+        lambda free: system.push(system.prox(free)),
+        lambda weights: system.prox(system.pull(weights)),
+        offsets,
+        _rank_tolerance(force),
+        limit,
+    )
+    unknowns, converged = minres(product, jnp.concatenate([force, offsets]), projected * limit)
+    return (unknowns[:n], unknowns[n:]), projected & converged
+
+
+def _rank_tolerance(like: Array) -> float:
+    return by_precision(like, 1e-9, 1e-5)

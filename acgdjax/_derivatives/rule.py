@@ -1,0 +1,60 @@
+"""The one derivative rule, which every solver shares.
+
+It wraps the compiled solve from outside, so a plain solve neither traces nor runs any of it, and
+a derivative taken outside `jit` reuses the plain solve's executable.
+"""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from acgdjax._derivatives.tangents import solution_tangents
+from acgdjax._program import Program
+from acgdjax._pytree import PyTree
+from acgdjax._solution import Solution
+from acgdjax._staging import Staged, is_traced
+
+
+def differentiable(solve: Program, pose: Staged) -> Program:
+    """Give `solve` derivatives. `pose` makes the flat problem from the first of its numbers."""
+    # The rule may be traced long after this call, so it must close over no array.
+    run, bare, stated = solve.function, pose.replace(captured=[]), len(pose.jaxpr.invars)
+
+    @jax.custom_jvp
+    def ruled(captured: PyTree, numbers: list[Any]) -> Solution:
+        return run(captured[0], numbers)
+
+    def dispatch(captured: PyTree, numbers: list[Any]) -> Solution:
+        traced = is_traced([captured, numbers])
+        return ruled(captured, numbers) if traced else run(captured[0], numbers)
+
+    def data_of(captured: PyTree, numbers: list[Any]) -> list[Any]:
+        return [*captured[1], *numbers[:stated]]
+
+    def problem_of(data: list[Any]) -> PyTree:
+        held = len(data) - stated
+        return bare.replace(captured=data[:held])(data[held:])
+
+    acgdjax_derivative = jax.jit(functools.partial(solution_tangents, problem_of))
+
+    @functools.partial(ruled.defjvp, symbolic_zeros=True)
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Solution, Solution]:
+        with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
+            solution = dispatch(*primals)  # through the rule again, for higher orders
+        still = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
+        moves = {i: each for i, each in enumerate(data_of(*tangents)) if _moves(each)}
+        if not moves:
+            return solution, still
+        answer = (solution.x, solution.multipliers, solution.status)
+        x, value, multipliers = acgdjax_derivative(data_of(*primals), moves, *answer)
+        return solution, still.replace(x=x, value=value, multipliers=multipliers)
+
+    return Program((solve.captured, pose.captured), dispatch)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)

@@ -1,0 +1,83 @@
+"""The optimality conditions, linearised at a solution."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._derivatives.hessian import Hessian
+from acgdjax._derivatives.units import Units, choose_units
+from acgdjax._flat.jacobians import Jacobian
+from acgdjax._flat.problem import FlatProblem
+
+# Up to these sizes a factorisation is as fast as iterating. Entries are those of the Jacobian.
+_SMALL_VARIABLES, _SMALL_ENTRIES = 128, 2**20
+# Up to these sizes dense arrays are affordable.
+_DENSE_VARIABLES, _DENSE_ENTRIES = 2048, 2**23
+
+# One vector for the point, one for the argument of the proximal map, and one for the rows.
+Triple = tuple[Array, Array, Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """The symmetric operator `[[H - I, I, J.T], [I, -P, 0], [J, 0, 0]]`, in `units`.
+
+    H is the Hessian of the Lagrangian, J the Jacobian of the active rows, and P the derivative of
+    the proximal map, whose eigenvalues lie in [0, 1]. The fields hold them, and the
+    gradient of the Lagrangian, in the user's units.
+    """
+
+    hessian: Hessian
+    jacobian: Jacobian
+    prox_derivative: Callable[[Array], Array]
+    units: Units
+    gradient: Array
+    is_small: bool
+    fits_densely: bool
+
+    def __call__(self, point: Array, target: Array, multipliers: Array) -> Triple:
+        stationarity = self.curve(point) - point + target + self.pull(multipliers)
+        return stationarity, point - self.prox(target), self.push(point)
+
+    def curve(self, direction: Array) -> Array:
+        """`H @ direction`."""
+        return self.units.variables * self.hessian.matvec(self.units.variables * direction)
+
+    def prox(self, direction: Array) -> Array:
+        """`P @ direction`."""
+        return self.prox_derivative(self.units.variables * direction) / self.units.variables
+
+    def push(self, direction: Array) -> Array:
+        """`J @ direction`."""
+        return self.units.rows * self.jacobian.matvec(self.units.variables * direction)
+
+    def pull(self, weights: Array) -> Array:
+        """`weights @ J`."""
+        return self.units.variables * self.jacobian.rmatvec(self.units.rows * weights)
+
+    def dense(self) -> tuple[Array, Array, Array]:
+        """H, P and J as arrays."""
+        hessian = self.hessian.dense()
+        variables = jnp.broadcast_to(self.units.variables, len(hessian))
+        return (
+            variables[:, None] * hessian * variables,
+            jax.vmap(self.prox)(jnp.eye(len(hessian), dtype=hessian.dtype)),
+            self.units.rows[:, None] * self.jacobian.dense() * variables,
+        )
+
+
+def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> System:
+    """The system at a solution. It can itself be differentiated, with its units held fixed."""
+    entries = problem.num_rows * x.size
+    is_small = x.size <= _SMALL_VARIABLES and entries <= _SMALL_ENTRIES
+    fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES
+    at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
+    hessian = Hessian(problem, x, multipliers, stored=is_small)
+    units = lax.stop_gradient(choose_units(problem, at, multipliers, hessian.diagonal()))
+    gradient = at.gradient + at.jacobian.rmatvec(multipliers)
+    target = x - units.step * gradient
+    _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
+    return System(hessian, at.jacobian, prox_derivative, units, gradient, is_small, fits_densely)

@@ -1,0 +1,109 @@
+"""How a solution moves with its problem's numbers. docs/derivatives.md states the equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._derivatives.linear_solve import solve_conditions
+from acgdjax._derivatives.system import linearize_conditions
+from acgdjax._flat.blocks import OracleBlock
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._numerics import count
+from acgdjax._pytree import PyTree
+from acgdjax._solvers.base import full_precision
+from acgdjax._status import Status
+
+# Maps a function of the problem to the change in its result as the problem's numbers move.
+Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
+
+_NO_SOLUTION = [Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX, Status.NONFINITE]
+
+
+def solution_tangents(
+    problem_of: Callable[[list[Any]], FlatProblem],
+    data: list[Any],
+    moves: dict[int, Array],
+    x: PyTree,
+    multipliers: PyTree,
+    status: Array,
+) -> tuple[PyTree, Array, PyTree]:
+    """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
+    exists = ~jnp.isin(status, count(_NO_SOLUTION))
+    with full_precision():
+        problem, change = _perturb(problem_of, data, moves, exists)
+        _refuse_host_oracles(problem)
+        flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
+        tangents = _flat_tangents(problem, change, *flat, exists)
+    d_x, d_value, d_multipliers = (jnp.where(exists, tangent, 0) for tangent in tangents)
+    return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
+
+
+def _flat_tangents(
+    problem: FlatProblem, change: Change, x: Array, multipliers: Array, exists: Array
+) -> tuple[Array, Array, Array]:
+    system = linearize_conditions(problem, x, multipliers)
+    units = system.units
+    target = x - units.step * system.gradient
+
+    def conditions(problem: FlatProblem) -> tuple[Array, ...]:
+        return (
+            problem.lagrangian_gradient(x, multipliers),
+            problem.simple.prox(target, units.step),
+            problem.rows(x) - jnp.where(units.at_upper, problem.upper, problem.lower),
+        )
+
+    d_gradient, d_prox, d_rows = change(conditions)
+    sides = (-units.variables * d_gradient, d_prox / units.variables, -units.rows * d_rows)
+    d_x, _, d_multipliers = solve_conditions(system, sides, exists)
+
+    def lagrangian(problem: FlatProblem) -> Array:
+        bounds = jnp.where(multipliers > 0, problem.upper, problem.lower)
+        past = problem.rows(x) - jnp.where(jnp.isfinite(bounds), bounds, 0)
+        return problem.value(x) + multipliers @ past
+
+    # The envelope theorem. What is left of the gradient presses on the domain, which may move.
+    penalty_slope = jax.grad(problem.simple.value)(x)
+    pressure = system.gradient + jnp.where(jnp.isfinite(penalty_slope), penalty_slope, 0)
+    d_value = change(lagrangian) + pressure @ d_prox
+    return units.variables * d_x, d_value, units.rows * d_multipliers
+
+
+def _perturb(
+    problem_of: Callable[[list[Any]], FlatProblem],
+    data: list[Any],
+    moves: dict[int, Array],
+    exists: Array,
+) -> tuple[FlatProblem, Change]:
+    """Single out the numbers that move, and cut them off from a solve that has no solution.
+
+    Such a solve may hold NaN, which reverse mode would carry back even from a zero cotangent.
+    """
+    moving = {i: jnp.where(exists, data[i], lax.stop_gradient(data[i])) for i in moves}
+    moves = {i: jnp.where(exists, move, 0) for i, move in moves.items()}
+
+    def problem_at(moved: dict[int, Array]) -> FlatProblem:
+        return problem_of([moved.get(i, number) for i, number in enumerate(data)])
+
+    problem = problem_at(moving)
+
+    def change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
+        if all(block.has_hessian for block in [problem.objective, *problem.blocks]):
+            return jax.jvp(lambda moved: function(problem_at(moved)), [moving], [moves])[1]
+        # A `custom_vjp` has no forward mode, but the transpose of its reverse mode serves.
+        result, backward = jax.vjp(lambda moved: function(problem_at(moved)), moving)
+        return jax.vjp(backward, jax.tree.map(jnp.zeros_like, result))[1]((moves,))[0]
+
+    return problem, change
+
+
+def _refuse_host_oracles(problem: FlatProblem) -> None:
+    for block in [problem.objective, *problem.blocks]:
+        if isinstance(block, OracleBlock) and block.host:
+            raise TypeError(
+                "A solve with Oracle(fn, host=True) cannot be differentiated, because JAX cannot "
+                "take the second derivatives of NumPy code. Write fn with jax.numpy and drop "
+                "host=True, or pass the solve's inputs through jax.lax.stop_gradient."
+            )
