@@ -1,5 +1,6 @@
 """Smooth convex optimisation under function constraints, in JAX."""
 
+from acgdjax._batches.sweep import sweep
 from acgdjax._extras import submodule_on_demand as __getattr__  # noqa: F401
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History
@@ -11,11 +12,21 @@ from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, SquaredL2
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver
+from acgdjax._solvers.paper.acgd import ACGD
+from acgdjax._solvers.paper.acgds import ACGDS
+from acgdjax._solvers.paper.adaptive_acgd import AdaptiveACGD
+from acgdjax._solvers.paper.adaptive_acgds import AdaptiveACGDS
+from acgdjax._solvers.paper.apdb import APDB
 from acgdjax._solvers.restarted.solver import RestartedACGD
 from acgdjax._state import Residuals, State, Stats
 from acgdjax._status import Restart, Status
 
 __all__ = [
+    "ACGD",
+    "ACGDS",
+    "APDB",
+    "AdaptiveACGD",
+    "AdaptiveACGDS",
     "Ball",
     "Box",
     "ElasticNet",
@@ -43,4 +54,5 @@ __all__ = [
     "Stats",
     "Status",
     "minimize",
+    "sweep",
 ]

@@ -26,6 +26,12 @@ class Staged(Record):
         outputs = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(inputs))
         return self.output.unflatten(outputs)
 
+    @property
+    def result(self) -> PyTree:
+        """The shapes and dtypes of the result."""
+        types = [variable.aval for variable in self.jaxpr.outvars]
+        return self.output.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
+
     def uses(self, primitive: str) -> bool:
         """Whether any operation's name contains `primitive`."""
         return any(primitive in equation.primitive.name for equation in _equations(self.jaxpr))

@@ -1,0 +1,65 @@
+"""A traced function of one instance, applied a chunk at a time."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from acgdjax._compiler import tuned_jit
+from acgdjax._pytree import PyTree
+from acgdjax._staging import Staged
+
+
+class Mapper:
+    """The user's function, and the programs that have been compiled around it.
+
+    It holds no array: `shared` is the pair of what the function captured and its own leaves.
+    """
+
+    def __init__(self, staged: Staged, instance: PyTree) -> None:
+        self._staged = staged.replace(captured=[])
+        self._compiled: dict[Hashable, Callable[..., PyTree]] = {}
+        self.instance = instance
+        self.result = staged.result
+        self.has_callback = staged.uses("callback")
+
+    def __call__(self, shared: tuple[Any, Any], instance: PyTree) -> PyTree:
+        captured, numbers = shared
+        return self._staged.replace(captured=captured)(numbers, instance)
+
+    def on_chunk(self, shared: tuple[Any, Any], chunk: PyTree) -> PyTree:
+        """The stacked results. A single instance skips `vmap`, which turns branches into selects."""
+        if len(jax.tree.leaves(chunk)[0]) > 1:
+            return jax.vmap(lambda instance: self(shared, instance))(chunk)
+        result = self(shared, jax.tree.map(lambda leaf: leaf[0], chunk))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    def compiled(
+        self, function: Callable[..., PyTree], *options: Hashable
+    ) -> Callable[..., PyTree]:
+        """`function(self, *options, ...)`, jitted once."""
+        key = (function, options)
+        if key not in self._compiled:
+
+            def acgdjax_sweep(*inputs: PyTree) -> PyTree:
+                return function(self, *options, *inputs)
+
+            self._compiled[key] = tuned_jit(acgdjax_sweep)
+        return self._compiled[key]
+
+
+def instance_bytes(mapper: Mapper) -> int:
+    """The size of one instance and its result; at least 1."""
+    leaves = jax.tree.leaves((mapper.instance, mapper.result))
+    return max(sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves), 1)
+
+
+def into_chunks(batch: PyTree, size: int) -> PyTree:
+    """Cut the first axis in two, with `size` entries on the second."""
+    return jax.tree.map(lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), batch)
+
+
+def from_chunks(chunks: PyTree) -> PyTree:
+    """Undo `into_chunks`."""
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), chunks)

@@ -1,0 +1,106 @@
+"""The entry point for batches."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from acgdjax._batches.chunks import Mapper, instance_bytes
+from acgdjax._batches.from_host import map_from_host
+from acgdjax._batches.in_program import map_in_program
+from acgdjax._model.checks import as_arrays, describe, require_callable
+from acgdjax._program import Program, on_device, program_for
+from acgdjax._pytree import PyTree
+from acgdjax._staging import is_traced, split, stage
+
+# An accelerator needs many lanes to be busy. These bound a chunk's lanes and its data.
+_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 1024, 2**26
+
+
+def sweep(
+    fn: Callable[[PyTree], PyTree],
+    batch: PyTree,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> PyTree:
+    """Apply `fn` to each instance along the leading axis of `batch`, and stack the results.
+
+    The result is that of `jax.vmap(fn)(batch)`, but working memory is bounded and an instance
+    waits only for the others in its chunk. `fn` is traced once for each shape of an instance.
+    A sweep can be differentiated and jitted. Called plainly on a CPU, it uses every core.
+
+    Args:
+        fn: A JAX function of one instance. It usually calls `minimize`.
+        batch: A pytree of arrays that share their first axis, which may have any length.
+        chunk_size: How many instances a core or device solves at once, under `vmap`. The default
+            is 1 on a CPU, and up to 1,024 on an accelerator.
+        mesh: Divide the instances among all the devices of this mesh.
+        progress: Show a progress bar that counts instances.
+
+    Examples:
+        >>> import jax.numpy as jnp, acgdjax as ax
+        >>> def lowest(radius):
+        ...     return ax.minimize(jnp.sum, jnp.zeros(4), lambda x: x @ x - radius**2).value
+        >>> [round(float(value), 2) for value in ax.sweep(lowest, jnp.array([1.0, 2.0, 3.0]))]
+        [-2.0, -4.0, -6.0]
+    """
+    require_callable(fn, "fn", "fn(instance)")
+    if not isinstance(mesh, Mesh | None):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh or None, but got {describe(mesh)}.")
+    chunk_size = None if chunk_size is None else _read_chunk_size(chunk_size)
+    batch = as_arrays(batch, "batch")
+    length = _length(batch)
+    instance = jax.tree.map(lambda leaf: _without_first_axis(jax.typeof(leaf)), batch)
+    program, numbers = program_for(_build, (fn, instance))
+    mapper, shared = program.function, (program.captured, numbers)
+    assert isinstance(mapper, Mapper)
+    if length == 0:
+        return jax.tree.map(lambda out: jnp.zeros((0, *out.shape), out.dtype), mapper.result)
+
+    devices = [jax.devices()[0]] if mesh is None else list(mesh.devices.flat)
+    on_cpu = devices[0].platform == "cpu"
+    if chunk_size is None:
+        affordable = max(_ACCELERATOR_BYTES // instance_bytes(mapper), 1)
+        chunk_size = 1 if on_cpu else min(_ACCELERATOR_LANES, affordable)
+    chunk_size = min(chunk_size, -(-length // len(devices)))
+    # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
+    if mesh is not None or is_traced([shared, batch, jnp.zeros(1)]):
+        mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # with automatic axes
+        return mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))(shared, batch)
+    return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
+
+
+def _build(tree: PyTree) -> Program:
+    numbers, rebuild = split(tree[0])
+    staged = on_device(stage(lambda numbers, one: rebuild(numbers)(one), numbers, tree[1]))
+    return Program(staged.captured, Mapper(staged, tree[1]))
+
+
+def _without_first_axis(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+
+
+def _length(batch: PyTree) -> int:
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch)]
+    if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
+        raise ValueError(
+            f"batch needs arrays that share a first axis, but got shapes {shapes}. Let fn close "
+            "over whatever is the same for all instances."
+        )
+    return shapes[0][0]
+
+
+def _read_chunk_size(chunk_size: Any) -> int:
+    try:
+        size = operator.index(chunk_size)
+    except TypeError:
+        raise TypeError(f"chunk_size must be an integer, but got {describe(chunk_size)}.") from None
+    if size < 1:
+        raise ValueError(f"chunk_size must be at least 1, but got {size}.")
+    return size
