@@ -12,6 +12,9 @@ Row = dict[str, Any]
 
 # Modules are imported on demand, so that one experiment's optional peers burden no other.
 MODULES: dict[str, str] = {
+    "speed": "experiments.benchmarks.speed.experiment",
+    "reliability": "experiments.benchmarks.reliability",
+    "scaling": "experiments.benchmarks.scaling",
     "generated": "experiments.generated",
     "lower_bounds": "experiments.paper.lower_bounds",
 }

@@ -1,0 +1,1 @@
+"""The default solver beside other solvers: speed, reliability and scaling."""

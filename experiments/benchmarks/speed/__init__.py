@@ -1,0 +1,1 @@
+"""The speed benchmark. Nothing is imported here, which keeps its child processes small."""

@@ -1,0 +1,1 @@
+"""The problems of the benchmarks, each stated for acgdjax and for the other solvers."""
