@@ -37,6 +37,7 @@ class Solver(Record):
         with full_precision():
             x0 = as_arrays(x0, "x0")
             if isinstance(problem, Problem):
+                self.check(problem)
                 layout = Layout.of_variables(x0)
                 problem = flatten(measure_host_oracles(problem, x0, layout), layout)
             return self.start(problem, problem.simple.project(problem.layout.ravel(x0)))
@@ -47,6 +48,9 @@ class Solver(Record):
             if isinstance(problem, Problem):
                 problem = flatten(problem, state.layout)
             return counted(self.advance(problem, state))
+
+    def check(self, problem: Problem) -> None:
+        """Raise if the problem does not suit. Optional; it sees numbers before they are traced."""
 
     def start(self, problem: FlatProblem, x0: Array) -> State:
         """Build the first state from a vector in the domain; see `State.start`."""

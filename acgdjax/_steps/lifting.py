@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from acgdjax._flat.proximal import SimplePart
 from acgdjax._flat.sets import L1BallSet, SimplexSet
 from acgdjax._numerics import divide
 from acgdjax._steps.quadratic_program import QuadraticProgram
@@ -22,9 +23,9 @@ class Lifted(NamedTuple):
     recover: Callable[[Array, Array], tuple[Array, Array]]
 
 
-def is_split(sub: Subproblem) -> bool:
+def is_split(simple: SimplePart) -> bool:
     """Whether absolute values make it necessary to write x as a difference of two parts."""
-    return sub.simple.l1 is not None or any(isinstance(s, L1BallSet) for s in sub.simple.sets)
+    return simple.l1 is not None or any(isinstance(s, L1BallSet) for s in simple.sets)
 
 
 def lift(sub: Subproblem, multipliers: Array, units: Units) -> Lifted:
@@ -37,7 +38,7 @@ def lift(sub: Subproblem, multipliers: Array, units: Units) -> Lifted:
         hessian, cost = hessian + (jnp.diag(l2) if hessian.ndim == 2 else l2), cost + l2 * center
     lower, upper = _plain_bounds(sub)
     members, sum_lower, sum_upper = _sum_rows(sub)
-    if split := is_split(sub):
+    if split := is_split(simple):
         signs = jnp.array([[1, -1], [-1, 1]], cost.dtype)
         hessian = jnp.kron(signs, hessian if hessian.ndim == 2 else jnp.diag(hessian))
         l1 = 0 if simple.l1 is None else simple.l1

@@ -1,0 +1,72 @@
+"""Judge the point that a method would return. Nothing here feeds back into its iterates."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._control import select
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._numerics import divide
+from acgdjax._state import State
+from acgdjax._status import Status
+from acgdjax._termination.certificates import shows_infeasible
+from acgdjax._termination.residuals import Scales, assess
+from acgdjax._termination.secant import Anchor, compare
+
+
+def review(
+    problem: FlatProblem,
+    state: State,
+    scales: Scales,
+    answer: tuple[Evaluation, Array],
+    step: tuple[Evaluation, Array],
+) -> tuple[State, Scales]:
+    """Make `answer` the state's point, unless it is not finite, and draw the verdicts.
+
+    `answer` is an oracle call and its multipliers. `step` is the call that the last step was
+    built on, and that step's multipliers; the pair of calls shows the curvature.
+    """
+    (at, multipliers), (near, step_multipliers) = answer, step
+    anchor = Anchor(
+        near.point,
+        near.value,
+        near.gradient,
+        near.rows,
+        jnp.ones_like(near.value),
+        multipliers,
+        near.gradient + near.jacobian.rmatvec(multipliers),
+        near.jacobian.matvec(at.point - near.point),
+    )
+    secant = compare(problem, anchor, at, scales.extent)
+    scales = scales.observe(at.point, secant.move, secant.slope_change)
+    judged = assess(
+        problem, at, multipliers, at.gradient + at.jacobian.rmatvec(multipliers), scales
+    )
+    moved = state.replace(
+        point=at.point,
+        value=judged.value,
+        violation=judged.violation,
+        multipliers=multipliers,
+        residuals=judged.residuals,
+        error=judged.residuals.worst,
+        lower_bound=jnp.maximum(state.lower_bound, judged.lower_bound),
+    )
+    finite = secant.finite & jnp.isfinite(judged.value + judged.violation + near.value)
+    state = select(finite, moved, state).conclude(~finite, Status.NONFINITE)
+    state = state.conclude(secant.concave, Status.NONCONVEX)
+    if problem.num_rows:
+        proof = shows_infeasible(problem, near, step_multipliers, scales.extent)
+        state = conclude_infeasible(problem, state, proof, step_multipliers)
+    return with_bound(state, state.lower_bound), judged.scales
+
+
+def conclude_infeasible(problem: FlatProblem, state: State, proof: Array, weights: Array) -> State:
+    """End as `INFEASIBLE` on a `proof`, with its weights as the multipliers."""
+    proof &= state.running & (state.residuals.feasibility > problem.tol)
+    weights = divide(weights, jnp.sum(jnp.abs(weights)))
+    state = state.replace(multipliers=jnp.where(proof, weights, state.multipliers))
+    return state.conclude(proof, Status.INFEASIBLE)
+
+
+def with_bound(state: State, bound: Array) -> State:
+    """Set the lower bound, which linearisations prove only for a convex problem."""
+    return state.replace(lower_bound=jnp.where(state.status == Status.NONCONVEX, -jnp.inf, bound))
