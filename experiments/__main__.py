@@ -22,6 +22,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--quick", action="store_true", help="use the config's [quick] settings")
     parser.add_argument("--fresh", action="store_true", help="discard the rows of earlier runs")
     parser.add_argument("--output", type=Path, help="the results folder (default: results/NAME)")
+    parser.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="KEY=A,B",
+        help="run only the cells whose KEY is A or B, such as solver=acgdjax; * is a wildcard",
+    )
+    parser.add_argument("--again", action="store_true", help="measure the chosen cells again")
     options = parser.parse_args(arguments)
     stem = options.config.stem + ("-quick" if options.quick else "")
     folder = options.output or Path("results") / stem
@@ -29,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     try:
         name, config = load(options.config, options.quick)
-        print(execute(name, config, folder, options.fresh))
+        print(execute(name, config, folder, options.fresh, options.only, options.again))
     except (ConfigError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

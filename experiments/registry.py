@@ -16,6 +16,9 @@ MODULES: dict[str, str] = {
     "reliability": "experiments.benchmarks.reliability",
     "scaling": "experiments.benchmarks.scaling",
     "generated": "experiments.generated",
+    "neyman_pearson": "experiments.applications.neyman_pearson",
+    "fairness": "experiments.applications.fairness",
+    "frontier": "experiments.applications.frontier",
     "lower_bounds": "experiments.paper.lower_bounds",
 }
 
@@ -29,7 +32,10 @@ class Experiment(Protocol):
         """The units of work, as dictionaries of plain values. Each is saved as it finishes."""
 
     def run(self, config: Any, cell: Cell) -> Sequence[Row]:
-        """Measure one cell. The runner adds the cell's own entries to each row."""
+        """Measure one cell. The runner adds the cell's own entries to each row.
+
+        A `run` with a third parameter named `earlier` is also given the rows finished so far.
+        """
 
     def table(self, config: Any, rows: pd.DataFrame) -> str:
         """Summarise all rows in Markdown."""

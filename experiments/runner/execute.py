@@ -1,8 +1,10 @@
 """Run the cells of an experiment and write its results."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,17 @@ from tqdm import tqdm
 from experiments import registry
 from experiments.runner import environment
 from experiments.runner.journal import Journal
+from experiments.runner.schema import ConfigError, suggest
 
 
-def execute(name: str, config: Any, folder: Path, fresh: bool = False) -> str:
+def execute(
+    name: str,
+    config: Any,
+    folder: Path,
+    fresh: bool = False,
+    only: Sequence[str] = (),
+    again: bool = False,
+) -> str:
     """Run what `folder` does not hold yet, write every output there, and return the table."""
     experiment = registry.find(name)
     settings = dataclasses.asdict(config)
@@ -28,8 +38,9 @@ def execute(name: str, config: Any, folder: Path, fresh: bool = False) -> str:
     journal = Journal(folder / "cells.jsonl", conditions)
 
     cells = experiment.cells(config)
+    chosen = _choose(cells, only)
     try:
-        _run_missing(experiment, config, cells, journal, folder.name)
+        _run_missing(experiment, config, chosen, journal, folder.name, again)
     finally:
         rows = pd.DataFrame(journal.rows(cells))
         rows.to_csv(folder / "rows.csv", index=False)
@@ -41,16 +52,37 @@ def execute(name: str, config: Any, folder: Path, fresh: bool = False) -> str:
     return table
 
 
+def _choose(cells: Sequence[registry.Cell], only: Sequence[str]) -> Sequence[registry.Cell]:
+    """The cells that match every `KEY=A,B` in `only`."""
+    for demand in only:
+        key, _, patterns = demand.partition("=")
+        keys = {name for cell in cells for name in cell}
+        if key not in keys:
+            raise ConfigError(f"--only cannot choose by {key!r}; {suggest(key, keys)}")
+        values = {str(cell[key]) for cell in cells if key in cell}
+        wanted = set()
+        for pattern in patterns.split(","):
+            matches = {value for value in values if fnmatchcase(value, pattern)}
+            if not matches:
+                raise ConfigError(f"no cell has {key}={pattern!r}; {suggest(pattern, values)}")
+            wanted |= matches
+        cells = [cell for cell in cells if str(cell.get(key)) in wanted]
+    return cells
+
+
 def _run_missing(
     experiment: registry.Experiment,
     config: Any,
     cells: Sequence[registry.Cell],
     journal: Journal,
     title: str,
+    again: bool,
 ) -> None:
-    missing = [cell for cell in cells if cell not in journal]
+    missing = [cell for cell in cells if again or cell not in journal]
+    looks_back = "earlier" in inspect.signature(experiment.run).parameters
     with tqdm(total=len(cells), initial=len(cells) - len(missing), desc=title, unit="cell") as bar:
         for cell in missing:
             bar.set_postfix(cell)
-            journal.add(cell, experiment.run(config, cell))
+            extra = {"earlier": journal.rows(experiment.cells(config))} if looks_back else {}
+            journal.add(cell, experiment.run(config, cell, **extra))
             bar.update()
