@@ -31,8 +31,11 @@ class _Search(NamedTuple):
     iterations: Array
 
 
-def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
-    """Solve `qp` from a cold start. If it is infeasible, the duals grow along a proof of that."""
+def interior_point(qp: QuadraticProgram, enabled: Array, looseness: Array | float) -> Iterate:
+    """Solve `qp` from a cold start. If it is infeasible, the duals grow along a proof of that.
+
+    It stops at a relative error of `looseness`, or at rounding.
+    """
     dtype = qp.cost.dtype
     equality = qp.lower == qp.upper
     bounds = jnp.stack([qp.upper, -qp.lower])
@@ -42,7 +45,8 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
     signs = jnp.array([[1], [-1]], dtype)
     pairs = jnp.maximum(jnp.sum(barrier, dtype=dtype), 1)
     length, force = qp.scales()
-    tolerance = by_precision(force, 1e-13, 1e-6)
+    finest = by_precision(force, 1e-13, 1e-6)
+    tolerance = jnp.maximum(looseness, finest)
 
     def iterate(search: _Search) -> _Search:
         x, slacks, prices = search.point
@@ -62,7 +66,7 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
 
         # Stiff rows drown the Hessian in rounding and soft ones move the duals slowly, so the
         # stiffness leans towards whichever residual lags.
-        lag = (infeasibility / reach + tolerance) / (largest(dual) / strength + tolerance)
+        lag = (infeasibility / reach + finest) / (largest(dual) / strength + finest)
         lean = jnp.where(lag > 30, 5, jnp.where(lag < 1 / 30, 0.2, 1)).astype(dtype)
         lagging = (residual > 1e-3 * relative_gap) & (residual < 1e-3)
         tilt = jnp.clip(search.tilt * jnp.where(lagging, lean, 1), 1e-4, 1e4)
@@ -107,7 +111,7 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
             jnp.where(better, error, search.best_error),
             jnp.where(progress, jnp.minimum(total, search.least_residual), search.least_residual),
             tilt,
-            jnp.where(progress, 0, search.idle + jnp.where(error < tolerance**0.7, 4, 1)),
+            jnp.where(progress, 0, search.idle + jnp.where(error < finest**0.7, 4, 1)),
             search.iterations + 1,
         )
 
@@ -119,7 +123,11 @@ def interior_point(qp: QuadraticProgram, enabled: Array) -> Iterate:
     start = _Point(jnp.zeros_like(qp.cost), slacks, barrier * 100 * length * force / slacks)
     infinite = jnp.full((), jnp.inf, dtype)
     end = lax.while_loop(
-        proceed, iterate, _Search(start, start, infinite, infinite, jnp.ones_like(force), count(0), count(0))
+        proceed,
+        iterate,
+        _Search(start, start, infinite, infinite, jnp.ones_like(force), count(0), count(0)),
     )
     duals = end.best.prices[0] - end.best.prices[1]
-    return Iterate(end.best.x, duals, end.best_error < tolerance**0.5, end.iterations)
+    return Iterate(
+        end.best.x, duals, end.best_error <= jnp.maximum(tolerance, finest**0.5), end.iterations
+    )

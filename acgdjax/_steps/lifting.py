@@ -11,6 +11,7 @@ from acgdjax._flat.proximal import SimplePart
 from acgdjax._flat.sets import L1BallSet, SimplexSet
 from acgdjax._numerics import divide
 from acgdjax._steps.quadratic_program import QuadraticProgram
+from acgdjax._steps.rows import Rows
 from acgdjax._steps.subproblem import Subproblem
 from acgdjax._steps.units import Units
 
@@ -55,7 +56,7 @@ def lift(sub: Subproblem, multipliers: Array, units: Units) -> Lifted:
     program = QuadraticProgram(
         hessian=hessian * scale * (scale[:, None] if hessian.ndim == 2 else scale),
         cost=cost * scale,
-        matrix=row_scale[:, None] * jnp.concatenate([matrix, members]) * scale,
+        rows=Rows.of(row_scale[:, None] * jnp.concatenate([matrix, members]) * scale),
         lower=every_scale * jnp.concatenate([sub.lower, sum_lower - sums, lower - center]),
         upper=every_scale * jnp.concatenate([sub.upper, sum_upper - sums, upper - center]),
         softness=jnp.pad(sub.softness * units.rows**2, (0, every_scale.size - m)),

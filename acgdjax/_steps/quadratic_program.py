@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from acgdjax._numerics import by_precision, largest, tiny
 from acgdjax._pytree import Record
-from acgdjax._steps.cholesky import cholesky
+from acgdjax._steps.cholesky import cholesky, solve_factored
+from acgdjax._steps.rows import Rows
 
 NewtonSolve = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -16,14 +16,14 @@ NewtonSolve = Callable[[Array, Array], tuple[Array, Array]]
 class QuadraticProgram(Record):
     """Minimise `x @ hessian @ x / 2 + cost @ x` subject to `lower <= C @ x <= upper`.
 
-    C stacks `matrix` on the identity, so the bounds, the `softness` and the duals have m + n
+    C stacks `rows` on the identity, so the bounds, the `softness` and the duals have m + n
     entries. `hessian` is a matrix or a diagonal. `origin` is how far x = 0 is from the true zero
     of the variables, which sets the level of rounding.
     """
 
     hessian: Array
     cost: Array
-    matrix: Array
+    rows: Rows
     lower: Array
     upper: Array
     softness: Array
@@ -35,12 +35,12 @@ class QuadraticProgram(Record):
 
     def apply(self, x: Array) -> Array:
         """`C @ x`."""
-        return jnp.concatenate([self.matrix @ x, x])
+        return jnp.concatenate([self.rows.matvec(x), x])
 
     def pull(self, duals: Array) -> Array:
         """`duals @ C`."""
-        m = len(self.matrix)
-        return duals[:m] @ self.matrix + duals[m:]
+        m = len(self.rows.matrix)
+        return self.rows.rmatvec(duals[:m]) + duals[m:]
 
     @property
     def curvatures(self) -> Array:
@@ -76,36 +76,35 @@ class QuadraticProgram(Record):
 
     def factor(self, weights: Array) -> NewtonSolve:
         """A solver of `H dx + C.T dy = a` and `C dx - dy / weights = b`, for any `(a, b)`."""
-        m, n = self.matrix.shape
+        m, n = self.rows.matrix.shape
         if self.hessian.ndim == 1 and m < n:
             return self._factor_over_rows(weights)
         hessian = self.hessian if self.hessian.ndim == 2 else jnp.diag(self.hessian)
-        normal = self.matrix.T @ (weights[:m, None] * self.matrix)
-        lower = cholesky(hessian + normal + jnp.diag(weights[m:]))
+        factor = cholesky(self.rows.add_gram(hessian, weights[:m]), weights[m:])
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
-            dx = cho_solve((lower, True), a + self.pull(weights * b))
+            dx = solve_factored(factor, a + self.pull(weights * b))
             return dx, weights * (self.apply(dx) - b)
 
         return solve
 
     def _factor_over_rows(self, weights: Array) -> NewtonSolve:
         """Eliminate the variables, which leaves an m × m system."""
-        m = len(self.matrix)
+        m = len(self.rows.matrix)
         diagonal = self.hessian + weights[m:]
         # A linear program has no curvature of its own; the lift acts as a proximal term.
         diagonal = jnp.maximum(
             diagonal, by_precision(weights, 1e-16, 1e-7) * largest(weights[:m]) + tiny(weights)
         )
         roots = jnp.sqrt(weights[:m])
-        scaled = roots[:, None] * self.matrix
-        gram = (scaled / diagonal) @ scaled.T + jnp.eye(m, dtype=weights.dtype)
-        lower = cholesky(gram) if m else gram
+        scaled = roots[:, None] * self.rows.matrix
+        gram = (scaled / diagonal) @ scaled.T
+        factor = cholesky(gram, jnp.ones_like(roots)) if m else gram
 
         def solve(a: Array, b: Array) -> tuple[Array, Array]:
             free = (a + weights[m:] * b[m:]) / diagonal
-            rows = roots * cho_solve((lower, True), scaled @ free - roots * b[:m]) if m else b[:0]
-            dx = free - rows @ self.matrix / diagonal
+            rows = roots * solve_factored(factor, scaled @ free - roots * b[:m]) if m else b[:0]
+            dx = free - self.rows.rmatvec(rows) / diagonal
             return dx, jnp.concatenate([rows, weights[m:] * (dx - b[m:])])
 
         return solve

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from acgdjax._numerics import count, divide, epsilon
 from acgdjax._pytree import Record
-from acgdjax._steps.cholesky import cholesky
+from acgdjax._steps.cholesky import cholesky, solve_factored
 from acgdjax._steps.subproblem import Step, Subproblem
 
 
@@ -80,9 +79,8 @@ def _slide_in_dense_metric(
 ) -> tuple[Step, Array]:
     """The prox has no closed form in a dense metric, so it gets dual variables of its own."""
     m = multipliers.size
-    inverse = cho_solve(
-        (cholesky(sub.metric), True), jnp.eye(len(sub.metric), dtype=sub.metric.dtype)
-    )
+    factor = cholesky(sub.metric, jnp.zeros_like(sub.center))
+    inverse = solve_factored(factor, jnp.eye(len(factor), dtype=factor.dtype))
     rows = sub.jacobian.dense()
     steps = jnp.diag(inverse)
 

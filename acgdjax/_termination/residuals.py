@@ -88,7 +88,7 @@ def assess(
     # Where the solution is zero nothing nearby has a size, so the path there lends one. The cap
     # keeps a distant start from loosening the test.
     past = resolution**0.5 * (forces @ scales.extent) + eps**0.5 * (curvature @ scales.extent**2)
-    objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * work)
+    objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * (work - linear_work))
     objective = jnp.maximum(objective, jnp.minimum(past, 1))
     force_sizes = (
         forces + jnp.sqrt(curvature * objective) + divide(resolution**0.75 * objective, reach)
@@ -112,8 +112,13 @@ def assess(
     excess = problem.excess(at.rows)
     least_sizes = at.jacobian.row_sums(resolution**0.5 * scales.extent + resolution * reach)
     row_sizes = at.jacobian.row_sums(size) + jnp.minimum(least_sizes, 1)
+    # Large rows are held to `tol` in their own units too, as far as the dtype easily allows.
+    row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
+    rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), 1), 1)
     residuals = Residuals(
-        _ratio(unbalanced, force_sizes), _ratio(excess, row_sizes), _ratio(gap, objective)
+        _ratio(unbalanced, force_sizes),
+        _ratio(excess, row_sizes),
+        _ratio(gap, objective) + rounding,
     )
 
     floor = simple.linear_minimum(slope)

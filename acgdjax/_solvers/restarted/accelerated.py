@@ -30,17 +30,17 @@ def accelerated_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung)
     state = review.conclude_from_secant(state, secant)
     state = state.replace(stats=state.stats.add(gradient_calls=1))
 
-    first = state.stats.steps == 0
+    first = memory.fresh
     length = secant.move @ (memory.momentum.metric * secant.move)
     seen = jnp.where(secant.resolved & ~first, divide(secant.bend, length), state.smoothness)
     usable = secant.finite & (first | (seen <= 10 * state.smoothness) | (memory.rejections >= 20))
     refused = _back_away(state, secant, seen)
 
     scales = memory.scales.observe(at.point, secant.move, ~first * secant.slope_change)
-    smoothness = jnp.where(first, _first_smoothness(problem, at), _follow(state, seen))
+    smoothness = when(first, lambda: _first_smoothness(problem, state, at), _follow(state, seen))
     surprised = seen > 2 * state.smoothness
     state = state.replace(smoothness=smoothness, carry=memory.replace(scales=scales))
-    state = _resume(state, at, memory.rejections > 0)
+    state = _resume(state, at, first | (memory.rejections > 0))
     if rung.metric == "diagonal":
         due = usable & state.running & (state.stats.steps >= memory.momentum.refresh_at)
         state = when(due, lambda: _refresh_metric(problem, state, at), state)
@@ -86,8 +86,7 @@ def _take_step(
     if rung != plan.rungs[-1]:
         return state
     patience = 4 * _SAFEGUARD_PATIENCE + state.stats.steps // 4
-    state = review.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience)
-    return _after_mode_change(problem, state, at, state.restart == Restart.FEASIBILITY)
+    return review.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience, failures=30)
 
 
 def _solve(sub: Subproblem, state: State, rung: Rung, enabled: Array) -> tuple[Step, Array]:
@@ -100,19 +99,21 @@ def _solve(sub: Subproblem, state: State, rung: Rung, enabled: Array) -> tuple[S
     return sliding_step(sub, state.multipliers, effort)
 
 
-def _first_smoothness(problem: FlatProblem, at: Evaluation) -> Array:
+def _first_smoothness(problem: FlatProblem, state: State, at: Evaluation) -> Array:
     """A guess whose step is about as long as x, or as the way to the furthest violated row."""
-    ones = jnp.ones_like(at.point)
-    distances = divide(problem.excess(at.rows) ** 2, at.jacobian.row_squares(ones))
-    length = jnp.sqrt(jnp.maximum(at.point @ at.point, jnp.max(distances, initial=0)))
-    force = jnp.linalg.norm(at.gradient)
+    memory: Memory = state.carry
+    metric, excess = memory.momentum.metric, problem.excess(at.rows)
+    distances = divide(excess**2, at.jacobian.row_squares(1 / metric))
+    length = jnp.sqrt(jnp.maximum(at.point**2 @ metric, jnp.max(distances, initial=0)))
+    pull = at.jacobian.rmatvec(divide(excess, memory.restoration.softness))
+    force = jnp.sqrt(jnp.sum((pull + review.objective_weight(memory) * at.gradient) ** 2 / metric))
     return jnp.where(force > 0, force, 1) / jnp.where(length > 0, length, 1)
 
 
 def _follow(state: State, seen: Array) -> Array:
     """Track the curvature of the Lagrangian. Under the safeguard, L only grows."""
     old, memory = state.smoothness, state.carry
-    relaxed = jnp.where(seen < 0.01 * old, old / 2, jnp.maximum(0.9 * old, seen))
+    relaxed = jnp.where(seen < 0.1 * old, old / 2, jnp.maximum(0.9 * old, seen))
     relaxed = jnp.where((memory.momentum.caution > 0) & (memory.watch.idle > 0), old, relaxed)
     return jnp.maximum(jnp.where(seen > old, jnp.maximum(seen, 1.2 * old), relaxed), tiny(old))
 
@@ -128,21 +129,6 @@ def _resume(state: State, at: Evaluation, restart: Array) -> State:
     old: Momentum = state.carry.momentum
     fresh = old.replace(center=at.point, mean=at.point, theta=jnp.ones_like(old.theta))
     return state.replace(carry=state.carry.replace(momentum=select(restart, fresh, old)))
-
-
-def _after_mode_change(problem: FlatProblem, state: State, at: Evaluation, changed: Array) -> State:
-    """Restoration has an objective of its own, so L starts again."""
-    memory: Memory = state.carry
-    metric = memory.momentum.metric
-    pull = memory.restoration.active * at.jacobian.rmatvec(state.multipliers)
-    pull += ~memory.restoration.active * at.gradient
-    guess = jnp.sqrt(divide(pull @ (pull / metric), memory.scales.extent**2 @ metric))
-    anchor = memory.anchor.replace(row_changes=jnp.zeros_like(at.rows))
-    fresh = state.replace(
-        smoothness=jnp.where(guess > 0, guess, state.smoothness),
-        carry=memory.replace(query=at.point, anchor=anchor, rejections=count(1)),
-    )
-    return select(changed, fresh, state)
 
 
 def _refresh_metric(problem: FlatProblem, state: State, at: Evaluation) -> State:

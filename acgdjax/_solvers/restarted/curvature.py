@@ -28,7 +28,11 @@ def dense_hessian(
     if rough:
         parts.append(_differenced_hessian(problem, _gradient_of(rough), x, sizes))
     hessian = sum(parts[1:], parts[0])
-    return jnp.where(jnp.isfinite(hessian), hessian, 0), (x.size + 1) * bool(rough)
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    # A row that is negative on the diagonal and at the level of rounding is a zero row.
+    heights = jnp.max(jnp.abs(hessian), axis=1)
+    real = (jnp.diag(hessian) > 0) | (heights > 100 * epsilon(x) * jnp.max(heights))
+    return jnp.where(real & real[:, None], hessian, 0), (x.size + 1) * bool(rough)
 
 
 def diagonal_metric(

@@ -26,14 +26,14 @@ class Watch(Record):
         records: The least error, feasible value and violation so far.
         idle: Steps since one of those fell.
         first_value: The objective at the first feasible point.
-        start_size: The largest entry of the start.
+        start: The first point.
     """
 
     best: Best
     records: Array
     idle: Array
     first_value: Array
-    start_size: Array
+    start: Array
 
 
 class Restoration(Record):
@@ -42,11 +42,13 @@ class Restoration(Record):
     Attributes:
         active: Whether the search is on.
         spent: Whether it has been tried. It runs at most once.
+        found: Whether a feasible point is known, near enough for rounding not to hide a miss.
         softness: Each row's squared size while the search is on, and otherwise zero.
     """
 
     active: Array
     spent: Array
+    found: Array
     softness: Array
 
 
@@ -89,6 +91,7 @@ class Memory(Record):
     Attributes:
         query: Where the next oracle call is made.
         anchor: The last call that was accepted.
+        fresh: Whether the query starts afresh, so that the anchor says nothing about it.
         rung: The index of the metric and step in use.
         dual_curvature: The sliding step's last estimate.
         failures: Steps in a row whose subproblem was not solved.
@@ -97,6 +100,7 @@ class Memory(Record):
 
     query: Array
     anchor: Anchor
+    fresh: Array
     rung: Array
     dual_curvature: Array
     failures: Array

@@ -7,7 +7,7 @@ step is also a restart.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
+from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, count, divide, epsilon, largest
 from acgdjax._solvers.restarted import review
@@ -16,11 +16,12 @@ from acgdjax._solvers.restarted.memory import Memory, Model
 from acgdjax._solvers.restarted.plan import Plan, Rung
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
-from acgdjax._steps.cholesky import try_cholesky
+from acgdjax._steps.cholesky import add_diagonal, try_cholesky
 from acgdjax._steps.exact import exact_step
 from acgdjax._steps.sliding import Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem
 from acgdjax._steps.units import Units, equilibrate
+from acgdjax._termination.residuals import Scales, assess
 from acgdjax._termination.secant import Secant, compare
 
 _PATIENCE = 16
@@ -39,7 +40,7 @@ def newton_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung) -> S
     state = state.replace(carry=memory.replace(model=model))
     usable = (shrink == 1) & state.running
     refused = review.reject(state, secant, shrink)
-    return when(usable, lambda: _take_step(problem, state, at, rung, usable), refused)
+    return when(usable, lambda: _take_step(problem, state, at, plan, rung, usable), refused)
 
 
 def _judge_trial(
@@ -47,7 +48,7 @@ def _judge_trial(
 ) -> tuple[Array, Array]:
     """The factor by which to shorten the step, 1 to accept it, and the next damping."""
     model = memory.model
-    pending = (model.fraction > 0) & secant.resolved & (memory.rejections < 20)
+    pending = (model.fraction > 0) & ~memory.fresh & secant.resolved & (memory.rejections < 20)
     seen = divide(secant.rise, model.fraction**2)
     modelled = model.bend + model.damping * model.length
     # The Lagrangian falls along the step while this is below 2.
@@ -66,20 +67,23 @@ def _judge_trial(
     eased = jnp.where(model.fraction == 1, relief, 1) * model.damping
     eased = jnp.where(pending, jnp.maximum(eased, 0.5 * missed), eased)
     damping = jnp.where(shrink < 1, model.damping / shrink, eased)
+    damping = jnp.where(memory.fresh, jnp.minimum(model.damping, 1e-2), damping)
     return shrink, jnp.clip(damping, by_precision(seen, 1e-10, 1e-4), 1e6)
 
 
 def _overshoots_rows(problem: FlatProblem, memory: Memory, at: Evaluation) -> Array:
     """Whether much of the step lies beyond a row, whose curvature a zero multiplier can hide."""
     model = memory.model
-    growth = jnp.abs(problem.excess(at.rows)) - jnp.abs(problem.excess(memory.anchor.rows))
+    anchor = memory.anchor
+    expected = (jnp.abs(problem.excess(anchor.rows + change)) for change in (0, anchor.row_changes))
+    growth = jnp.abs(problem.excess(at.rows)) - jnp.maximum(*expected)
     growth -= epsilon(growth) ** 0.5 * at.jacobian.row_sums(memory.scales.extent)
     reach = model.fraction * jnp.sqrt(model.length * at.jacobian.row_squares(1 / model.flat_metric))
     return jnp.any(growth > 0.3 * reach)
 
 
 def _take_step(
-    problem: FlatProblem, state: State, at: Evaluation, rung: Rung, enabled: Array
+    problem: FlatProblem, state: State, at: Evaluation, plan: Plan, rung: Rung, enabled: Array
 ) -> State:
     memory: Memory = state.carry
     x, weight = at.point, review.objective_weight(memory)
@@ -88,11 +92,16 @@ def _take_step(
     hessian, calls = dense_hessian(problem, x, weight, state.multipliers, sizes)
     curvature = jnp.abs(jnp.diag(hessian))
     units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
-    flat_metric = _flat_metric(problem, at, weight, curvature, units)
+    flat_metric = _flat_metric(problem, memory, at, curvature, units)
     shift, is_concave = _convexify(hessian, memory.model.damping * flat_metric, flat_metric)
 
-    sub = review.pose_step(problem, memory, at, x, hessian + jnp.diag(shift))
-    step, dual_curvature = _solve(sub, state, rung, enabled, units)
+    sub = review.pose_step(problem, memory, at, x, add_diagonal(hessian, shift))
+    scales = memory.scales.replace(extent=extent, curvature=curvature)
+    settled, looseness = jnp.array(False), jnp.zeros_like(weight)
+    if plan.large:
+        settled, looseness = _spare_work(problem, state, at, scales)
+    step, dual_curvature = _solve(sub, state, rung, enabled & ~settled, units, looseness)
+    step = select(settled, Step(x, state.multipliers, settled, count(0)), step)
     move = step.point - x
     bend, length = move @ hessian @ move, move @ (flat_metric * move)
     bend += move @ (shift * move) - memory.model.damping * length
@@ -102,7 +111,7 @@ def _take_step(
     ).astype(x.dtype)
     memory = memory.replace(
         model=Model(damping, flat_metric, bend, length, jnp.ones_like(bend)),
-        scales=memory.scales.replace(extent=extent, curvature=curvature),
+        scales=scales,
         dual_curvature=dual_curvature,
     )
     state = state.replace(
@@ -111,30 +120,50 @@ def _take_step(
         stats=state.stats.add(hessian_calls=1, gradient_calls=calls),
         carry=memory,
     )
-    state = state.conclude(is_concave & (calls == 0), Status.NONCONVEX)
     decrement = jnp.abs(bend) + memory.model.damping * length
     state, row_sizes = review.accept(problem, state, at, step, step.point, decrement)
+    # Elsewhere the steps themselves expose downward curvature, with less risk from rounding.
+    saddle = is_concave & (calls == 0) & (state.error <= problem.tol)
+    state = state.conclude(saddle, Status.NONCONVEX)
     is_flat = jnp.abs(move @ hessian @ move) <= 1e3 * epsilon(x) * (curvature @ move**2)
-    return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE)
+    failures = 1 if rung.step == "exact" else 5
+    return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
+
+
+def _spare_work(
+    problem: FlatProblem, state: State, at: Evaluation, scales: Scales
+) -> tuple[Array, Array]:
+    """Whether the last step's multipliers already solve the problem, and if not, how loosely the
+    next subproblem may be solved."""
+    memory: Memory = state.carry
+    slope = at.gradient + at.jacobian.rmatvec(state.multipliers)
+    error = assess(problem, at, state.multipliers, slope, scales).residuals.worst
+    newton = (memory.model.fraction == 1) & (memory.model.damping <= 1e-6) & ~memory.fresh
+    settled = newton & (error <= problem.tol) & ~memory.restoration.active
+    if all(block.is_linear for block in problem.blocks):
+        return settled, jnp.zeros_like(error)
+    return settled, ~memory.restoration.active * 1e-3 * jnp.minimum(error, 0.1) ** 2
 
 
 def _solve(
-    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units
+    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units, looseness: Array
 ) -> tuple[Step, Array]:
     curvature = state.carry.dual_curvature
     if rung.step == "exact":
-        return exact_step(sub, state.multipliers, enabled, units), curvature
+        return exact_step(sub, state.multipliers, enabled, units, looseness), curvature
     effort = Effort(jnp.full_like(curvature, 1e-5), enabled * count(5000), curvature)
     return sliding_step(sub, state.multipliers, effort)
 
 
 def _flat_metric(
-    problem: FlatProblem, at: Evaluation, weight: Array, curvature: Array, units: Units
+    problem: FlatProblem, memory: Memory, at: Evaluation, curvature: Array, units: Units
 ) -> Array:
     """The diagonal metric in which the gradient makes a step about as long as x."""
-    violation = largest(problem.excess(at.rows) * units.rows)
+    excess, weight = problem.excess(at.rows), review.objective_weight(memory)
+    violation = largest(excess * units.rows)
     stiffness = largest(curvature * units.variables**2)
     force = jnp.maximum(weight * largest(at.gradient * units.variables), stiffness * violation)
+    force = jnp.maximum(force, largest(divide(excess, memory.restoration.softness) / units.rows))
     length = jnp.maximum(largest(at.point / units.variables), violation)
     level = jnp.where(length > 0, divide(force, length), jnp.where(stiffness > 0, stiffness, force))
     return jnp.where(level > 0, level, jnp.where(stiffness > 0, stiffness, 1)) / units.variables**2

@@ -26,11 +26,15 @@ class Plan(NamedTuple):
         rungs: One or two of them.
         matrix_free: Whether to avoid forming the Jacobians of functions.
         newton_cost: Roughly how many first-order steps one step in the dense metric costs.
+        large: Whether factorizations cost enough to be worth extra logic that avoids them.
+        first_damping: The damping of the first step in the dense metric.
     """
 
     rungs: tuple[Rung, ...]
     matrix_free: bool
     newton_cost: float
+    large: bool
+    first_damping: float
 
 
 def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Plan:
@@ -56,7 +60,10 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
         rungs = [rung("identity")]
     else:
         rungs = [rung("identity"), rung("dense" if fits else "diagonal")]
-    return Plan(tuple(rungs), matrix_free, _newton_cost(problem))
+    large = width > 500
+    # With linear rows a step that proves too long is cheap to shorten, but a short one is wasted.
+    bold = large and simple.is_polyhedral and all(block.is_linear for block in problem.blocks)
+    return Plan(tuple(rungs), matrix_free, _newton_cost(problem), large, 1e-9 if bold else 1e-2)
 
 
 def _newton_cost(problem: FlatProblem) -> float:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from acgdjax._control import select
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._model.checks import require_choice
-from acgdjax._numerics import count, default_tolerance, divide, largest
+from acgdjax._numerics import count, default_tolerance, divide
 from acgdjax._pytree import static
 from acgdjax._solvers.base import Solver, Stage, counted
 from acgdjax._solvers.restarted.accelerated import accelerated_step
@@ -51,7 +51,7 @@ class RestartedACGD(Solver):
         return f"RestartedACGD({options})"
 
     def start(self, problem: FlatProblem, x0: Array) -> State:
-        self._plan(problem)
+        plan = self._plan(problem)
         state = State.start(problem, x0)
         zero, no = jnp.zeros((), x0.dtype), jnp.array(False)
         zeros, ones, rows = jnp.zeros_like(x0), jnp.ones_like(x0), jnp.zeros_like(problem.lower)
@@ -59,15 +59,16 @@ class RestartedACGD(Solver):
         memory = Memory(
             query=x0,
             anchor=Anchor(x0, zero, zeros, rows, zero + 1, rows, zeros, rows),
+            fresh=~no,
             rung=count(0),
             dual_curvature=zero + 1,
             failures=count(0),
             rejections=count(0),
             scales=Scales.start(x0),
-            watch=Watch(best, jnp.full(3, state.value), count(0), state.value, largest(x0)),
-            restoration=Restoration(no, no, rows),
+            watch=Watch(best, jnp.full(3, state.value), count(0), state.value, x0),
+            restoration=Restoration(no, no, no, rows),
             momentum=Momentum(x0, x0, zero + 1, ones, count(0), count(0)),
-            model=Model(zero + 1e-2, ones, zero, zero, zero),
+            model=Model(zero + plan.first_damping, ones, zero, zero, zero),
         )
         return state.replace(carry=memory)
 
@@ -126,7 +127,7 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     else:
         due = stuck | (steps >= 100) | (solved & uneven)
     due &= memory.rejections == 0
-    damping = jnp.clip(state.error, 1e-6, 1e-2)
+    damping = jnp.minimum(jnp.maximum(state.error, 1e-6), plan.first_damping)
     memory = memory.replace(
         rung=count(1),
         failures=count(0),

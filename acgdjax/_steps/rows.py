@@ -1,0 +1,80 @@
+"""The row matrix of a quadratic program, which takes a cheaper path when it is mostly zeros."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._pytree import Record
+
+# Smaller matrices are multiplied faster than their zeros are found.
+_LEAST_ENTRIES = 250_000
+_SLOTS = 48
+
+
+class Compressed(Record):
+    """Each short row in a fixed number of slots, and a few long rows whole.
+
+    `fits` is false when there are too many long rows for that.
+    """
+
+    columns: Array
+    entries: Array
+    long_rows: Array
+    long_matrix: Array
+    fits: Array
+
+
+class Rows(Record):
+    """A matrix A. Its zeros are found at run time, so Jacobians of functions benefit too."""
+
+    matrix: Array
+    compressed: Compressed | None
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Rows":
+        m, n = matrix.shape
+        if m * n < _LEAST_ENTRIES or min(m, n) < 4 * _SLOTS:
+            return cls(matrix, None)
+        present = (matrix != 0).astype(jnp.float32)
+        counts, long_rows = lax.top_k(jnp.sum(present, axis=1), m // 16)
+        columns = lax.top_k(present, _SLOTS)[1]
+        entries = jnp.take_along_axis(matrix, columns, axis=1).at[long_rows].set(0)
+        fits = counts[-1] <= _SLOTS
+        return cls(matrix, Compressed(columns, entries, long_rows, matrix[long_rows], fits))
+
+    def matvec(self, x: Array) -> Array:
+        """`A @ x`."""
+        if (short := self.compressed) is None:
+            return self.matrix @ x
+
+        def sparse() -> Array:
+            values = jnp.sum(short.entries * x[short.columns], axis=1)
+            return values.at[short.long_rows].set(short.long_matrix @ x)
+
+        return lax.cond(short.fits, sparse, lambda: self.matrix @ x)
+
+    def rmatvec(self, y: Array) -> Array:
+        """`y @ A`."""
+        if (short := self.compressed) is None:
+            return y @ self.matrix
+
+        def sparse() -> Array:
+            total = y[short.long_rows] @ short.long_matrix
+            return total.at[short.columns].add(y[:, None] * short.entries)
+
+        return lax.cond(short.fits, sparse, lambda: y @ self.matrix)
+
+    def add_gram(self, base: Array, weights: Array) -> Array:
+        """`base + A.T @ diag(weights) @ A`."""
+
+        def gram(matrix: Array, weights: Array) -> Array:
+            return base + matrix.T @ (weights[:, None] * matrix)
+
+        if (short := self.compressed) is None:
+            return gram(self.matrix, weights)
+
+        def sparse() -> Array:
+            products = (weights[:, None] * short.entries)[:, :, None] * short.entries[:, None, :]
+            total = gram(short.long_matrix, weights[short.long_rows])
+            return total.at[short.columns[:, :, None], short.columns[:, None, :]].add(products)
+
+        return lax.cond(short.fits, sparse, lambda: gram(self.matrix, weights))
