@@ -65,7 +65,7 @@ def isolated(
 @contextmanager
 def limited(seconds: float, clock: Clock = "wall") -> Iterator[Callable[[], float]]:
     """End this process if the block outlasts `seconds`. Gives a function that reads the clock."""
-    now = time.perf_counter if clock == "wall" else time.process_time
+    now = time.perf_counter if clock == "wall" else _cpu_seconds
     # The signals have no handler, so the system ends the process wherever it is.
     signal.setitimer(_TIMERS[clock], seconds)
     start = now()
@@ -73,6 +73,12 @@ def limited(seconds: float, clock: Clock = "wall") -> Iterator[Callable[[], floa
         yield lambda: now() - start
     finally:
         signal.setitimer(_TIMERS[clock], 0)
+
+
+def _cpu_seconds() -> float:
+    """While a CPU timer runs, Linux advances `time.process_time` only once a tick."""
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_utime + usage.ru_stime
 
 
 def _import_path() -> dict[str, str]:

@@ -6,7 +6,6 @@ from scipy import optimize
 from experiments.benchmarks.instance import Instance
 from experiments.benchmarks.peers.base import Answer, Solve
 
-_FIRST_PENALTY = 1.0
 _MOST_ROUNDS = 60
 
 
@@ -17,7 +16,7 @@ def prepare(instance: Instance) -> Solve:
 
     def solve(tol: float) -> Answer:
         x, multipliers = instance.x0, np.zeros_like(instance.lower)
-        penalty, miss, calls = _FIRST_PENALTY, np.inf, 0
+        penalty, miss, calls = _first_penalty(instance), np.inf, 1
         # Absolute feasibility is asked for directly; `tol` governs stationarity.
         feasible = min(1e-6, 100 * tol)
         for _ in range(_MOST_ROUNDS):
@@ -46,3 +45,13 @@ def prepare(instance: Instance) -> Solve:
         return Answer(x, "iteration limit", calls)
 
     return solve
+
+
+def _first_penalty(instance: Instance) -> float:
+    """Ten over the rows' mean squared slope, which took the fewest calls on the QCQP family."""
+    functions, x = instance.derivatives, instance.x0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], instance.lower.size)
+    # With these bounds the penalty's gradient is `signs @ jacobian`, and no Jacobian is formed.
+    bounds = functions.rows(x) - signs
+    probe = functions.augmented(x, bounds, bounds, 1.0)[1] - functions.objective(x)[1]
+    return float(10 * signs.size / (probe @ probe)) if probe.any() else 1.0

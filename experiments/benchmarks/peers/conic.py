@@ -49,7 +49,7 @@ def _prepare(instance: Instance, solver: str, tolerances: tuple[str, ...]) -> So
         return Answer(
             np.full(x.size, np.nan) if x.value is None else x.value,
             _STATUSES.get(problem.status, problem.status),
-            seconds=stats.solve_time + (stats.setup_time or 0.0),
+            seconds=(stats.solve_time or 0.0) + (stats.setup_time or 0.0),
         )
 
     return solve

@@ -111,7 +111,7 @@ def _optima(config: Config, case: Case, seed: int) -> list[float] | str:
     if key not in _OPTIMA:
         findings = isolated(timing.find_optima, config, case, seed)
         if "stopped" in findings:
-            return findings.get("error", findings["stopped"])
+            return str(findings.get("error", findings["stopped"]))
         _OPTIMA[key] = findings["optima"]
     if config.references:
         path.parent.mkdir(parents=True, exist_ok=True)

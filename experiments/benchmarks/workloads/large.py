@@ -47,7 +47,7 @@ def smooth(n: int, seed: int) -> Planted:
         return slopes[row] * expit(slopes[row] * x)
 
     bounds = levels(solution) * np.where(active, 1, 1.05)
-    push = sum(rng.uniform(0.5, 1.5) * normal(row, solution) for row in np.flatnonzero(active))
+    push = sum(rng.uniform(0.5, 1.5) * normal(row, solution) for row in range(0, SMOOTH_ROWS, 2))
     data = _pushed(rng, solution, push)._replace(slopes=slopes, bounds=bounds)
 
     def judge(x: np.ndarray) -> datasets.Verdict:

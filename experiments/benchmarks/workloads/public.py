@@ -45,7 +45,7 @@ def _conic(program: Program, x: Any) -> tuple[Any, list[Any]]:
 
     linear = ~program.is_quadratic
     constraints = bounded(program.A @ x, *np.where(linear, [program.lower, program.upper], np.nan))
-    for row in np.flatnonzero(~linear):
+    for row in np.flatnonzero(~linear).tolist():
         squares = cp.sum_squares(_factor(program, row) @ x)
         constraints.append(squares / 2 + program.A[[row]] @ x <= program.upper[row])
     curved = cp.quad_form(x, cp.psd_wrap(program.P)) / 2 if program.P.nnz else 0
