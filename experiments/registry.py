@@ -19,7 +19,11 @@ MODULES: dict[str, str] = {
     "neyman_pearson": "experiments.applications.neyman_pearson",
     "fairness": "experiments.applications.fairness",
     "frontier": "experiments.applications.frontier",
+    "convergence": "experiments.paper.convergence",
     "lower_bounds": "experiments.paper.lower_bounds",
+    "paper_options": "experiments.paper.options",
+    "scale": "experiments.paper.scale",
+    "size": "experiments.paper.size",
 }
 
 

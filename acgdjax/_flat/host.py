@@ -52,7 +52,7 @@ def call(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout) -> tup
     packed = [lax.bitcast_convert_type(v, jnp.uint32) if v.itemsize == 8 else v for v in inputs]
     shape = jax.ShapeDtypeStruct((size, (1 + x.size) * words), jnp.uint32)
     table = jax.pure_callback(on_host, shape, *packed, vmap_method="sequential")
-    table = lax.bitcast_convert_type(table.reshape(size, -1, words), layout.dtype)
+    table = lax.bitcast_convert_type(table.reshape(size, 1 + x.size, words), layout.dtype)
     table = table.reshape(size, 1 + x.size)
     return table[:, 0], table[:, 1:]
 

@@ -1,0 +1,141 @@
+"""The solver as an optax gradient transformation, for those who own their training loop."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from acgdjax._model.problem import Problem
+from acgdjax._model.regularizers import Regularizer
+from acgdjax._pytree import PyTree, Record, static
+from acgdjax._solvers.base import Solver
+from acgdjax._state import State
+from acgdjax._status import Status
+from acgdjax._stepping import Stepper
+
+__all__ = ["ACGDState", "acgd"]
+
+
+class ACGDState(NamedTuple):
+    """The state of `acgd`. `optax.tree.get` and `optax.value_and_grad_from_state` can read it.
+
+    Attributes:
+        count: The steps taken.
+        value: `value_fn` at the new parameters.
+        grad: Its gradient there, which at a constrained optimum is not zero.
+        error: The solver's measure of accuracy; by default the largest residual.
+        status: `Status.MAX_STEPS` until the solver reaches a verdict.
+        multipliers: Shaped as in a `Solution`.
+        memory: The solver's own state.
+    """
+
+    count: Array
+    value: Array
+    grad: PyTree
+    error: Array
+    status: Array
+    multipliers: PyTree
+    memory: Any
+
+    @property
+    def running(self) -> Array:
+        """Whether the solver has yet to reach a verdict. Afterwards its updates are zero."""
+        return self.status == Status.MAX_STEPS
+
+
+def acgd(
+    constraints: Any = (),
+    *,
+    domain: PyTree = None,
+    regularizer: Regularizer | None = None,
+    solver: Solver | None = None,
+    tol: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A full-batch optimiser under constraints, used the way `optax.lbfgs` is.
+
+    Call `update(grad, state, params, value=value, grad=grad, value_fn=value_fn)`, and apply the
+    updates unchanged. The method needs gradients at points of its own, so it takes them from
+    `value_fn`, which must be the same function of the same data at every step. Further keyword
+    arguments go to `value_fn` if it accepts them.
+
+    Args:
+        constraints: As for `minimize`. Functions take the parameters alone.
+        domain: As for `minimize`.
+        regularizer: As for `minimize`.
+        solver: As for `minimize`.
+        tol: As for `minimize`.
+    """
+    # The objective arrives only with the first update, which starts the solver afresh.
+    problem = Problem(_no_objective, constraints, domain=domain, regularizer=regularizer)
+
+    def init(params: PyTree) -> ACGDState:
+        state, multipliers = Stepper(problem, solver, tol).start(params)
+        # An infinite value tells `optax.value_and_grad_from_state` that nothing is stored yet.
+        value = jnp.full((), jnp.inf, state.point.dtype)
+        return _pack(state, multipliers, value, optax.tree.zeros_like(state.x))
+
+    def update(
+        updates: PyTree,
+        state: ACGDState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Array] | None = None,
+        value: Any = None,
+        grad: PyTree = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, ACGDState]:
+        if params is None or value_fn is None:
+            raise TypeError(
+                "acgd needs the parameters and the objective: call "
+                "update(grad, state, params, value=value, grad=grad, value_fn=value_fn)."
+            )
+        objective = _Objective(value_fn, _accepted_by(value_fn, extra_args))
+        stepper = Stepper(problem.replace(objective=objective), solver, tol)
+        after, multipliers = stepper.step(params, state.memory.unpack())
+        point = after.x
+        value, grad = jax.value_and_grad(objective)(point)
+        updates = optax.tree.where(
+            state.running, optax.tree.sub(point, params), optax.tree.zeros_like(point)
+        )
+        return updates, _pack(after, multipliers, value, grad)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+class _Objective(Record):
+    value_fn: Callable[..., Array] = static()
+    keywords: dict[str, Any]
+
+    def __call__(self, params: PyTree) -> Array:
+        return self.value_fn(params, **self.keywords)
+
+
+class _Memory(Record):
+    """A `State` without its field names, among which `optax.tree.get` would find a second value."""
+
+    leaves: list[Array]
+    structure: Any = static()
+
+    def unpack(self) -> State:
+        return self.structure.unflatten(self.leaves)
+
+
+def _pack(state: State, multipliers: PyTree, value: Array, grad: PyTree) -> ACGDState:
+    value, memory = jnp.asarray(value, state.point.dtype), _Memory(*jax.tree.flatten(state))
+    return ACGDState(state.stats.steps, value, grad, state.error, state.status, multipliers, memory)
+
+
+def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """In a chain, the other keywords are meant for other transformations."""
+    parameters = inspect.signature(function).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}
+
+
+def _no_objective(params: PyTree) -> float:
+    return 0.0

@@ -1,0 +1,196 @@
+"""The portfolio with the best expected return under limits on its variance."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from acgdjax._batches.sweep import sweep
+from acgdjax._minimize import minimize
+from acgdjax._model.checks import as_array, require_nonnegative, require_ordered
+from acgdjax._model.constraints import Linear, Quadratic
+from acgdjax._model.domains import Box
+from acgdjax._model.regularizers import L1
+from acgdjax._pytree import Record, static
+from acgdjax._solution import Solution
+from acgdjax._solvers.base import full_precision
+from acgdjax._staging import is_traced
+
+__all__ = ["Portfolio", "frontier", "max_return"]
+
+
+class Portfolio(Record):
+    """What `max_return` returns. From `frontier`, each array has a leading axis.
+
+    Attributes:
+        weights: The share held in each asset. They sum to one.
+        expected_return: `mean @ weights`, before the turnover cost.
+        variance: `weights @ covariance @ weights`, one for each covariance matrix.
+        cost: The turnover cost.
+        solution: The solver's `Solution`. Its `x` is `weights - previous`, and its multipliers are
+            those of the variance limits and of the budget.
+    """
+
+    weights: Array
+    expected_return: Array
+    variance: Array
+    cost: Array
+    solution: Solution
+
+    @property
+    def success(self) -> Array:
+        """Whether the weights are optimal. If not, `solution.message` says why."""
+        return self.solution.success
+
+
+def max_return(
+    mean: Any,
+    covariance: Any,
+    max_variance: Any,
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    previous: Any = None,
+    turnover_cost: Any = 0.0,
+    tol: Any = None,
+    max_steps: int = 10_000,
+) -> Portfolio:
+    """Maximise `mean @ w - sum(turnover_cost * abs(w - previous))` over weights that sum to one.
+
+    The weights obey `w @ covariance[i] @ w <= max_variance[i]` and `lower <= w <= upper`. A limit
+    that no portfolio meets gives the status `INFEASIBLE`. Like `minimize`, this works under `jit`
+    and `vmap`, and can be differentiated in all of its arrays.
+
+    Args:
+        mean: The expected returns of n assets.
+        covariance: A positive semidefinite matrix of shape (n, n), or m of them as (m, n, n).
+        max_variance: A number, or one for each matrix.
+        lower: The least weight: a number, or one for each asset. Negative allows short sales.
+        upper: The greatest weight, likewise.
+        previous: The weights held now.
+        turnover_cost: The cost of trading a unit of weight: a number, or one for each asset.
+            It needs `previous`.
+        tol: As for `minimize`.
+        max_steps: As for `minimize`.
+    """
+    mandate = _Mandate(mean, covariance, lower, upper, previous, turnover_cost, tol, max_steps)
+    return mandate(_read(max_variance, "max_variance", mandate.covariance.shape[:-2], signed=False))
+
+
+def frontier(
+    mean: Any,
+    covariance: Any,
+    max_variances: Any,
+    *,
+    lower: Any = 0.0,
+    upper: Any = math.inf,
+    previous: Any = None,
+    turnover_cost: Any = 0.0,
+    tol: Any = None,
+    max_steps: int = 10_000,
+) -> Portfolio:
+    """`max_return` at each of p variance limits, as one batch that is compiled once for any p.
+
+    `max_variances` has shape (p,), or (p, m) for m covariance matrices. The other arguments are
+    those of `max_return`.
+    """
+    mandate = _Mandate(mean, covariance, lower, upper, previous, turnover_cost, tol, max_steps)
+    limits = as_array(max_variances, "max_variances")
+    if np.ndim(limits) == 0 or limits.shape[1:] not in ((), mandate.covariance.shape[:-2]):
+        raise ValueError(
+            "max_variances needs shape (p,), or (p, m) for m covariance matrices, but has shape "
+            f"{np.shape(limits)}."
+        )
+    require_nonnegative(limits, "max_variances")
+    return sweep(mandate, limits)
+
+
+class _Mandate(Record):
+    """Everything but the variance limits, checked once. Calling it with the limits solves."""
+
+    mean: Any
+    covariance: Any
+    lower: Any
+    upper: Any
+    previous: Any
+    turnover_cost: Any
+    tol: Any
+    max_steps: int = static()
+
+    def __post_init__(self) -> None:
+        mean, covariance = _read_market(self.mean, self.covariance)
+        lower, upper = (_read(getattr(self, side), side, mean.shape) for side in ("lower", "upper"))
+        require_ordered(lower, upper, "A portfolio")
+        cost = _read(self.turnover_cost, "turnover_cost", mean.shape, signed=False)
+        if self.previous is not None:
+            self._set(previous=_read(self.previous, "previous", mean.shape))
+        elif is_traced(cost) or np.any(cost):
+            raise ValueError("turnover_cost needs previous, the weights from which trades start.")
+        if self.tol is not None:
+            self._set(tol=_read(self.tol, "tol", (), signed=False))
+        self._set(mean=mean, covariance=covariance, lower=lower, upper=upper, turnover_cost=cost)
+
+    def __call__(self, max_variance: Any) -> Portfolio:
+        with full_precision():
+            return self._solve(max_variance)
+
+    def _solve(self, max_variance: Any) -> Portfolio:
+        mean, covariance, lower, upper = self.mean, self.covariance, self.lower, self.upper
+        held = jnp.full_like(mean, 0 if self.previous is None else self.previous)
+        # The variables are the trades, in which the turnover cost is a plain L1 term.
+        exposure = (covariance + covariance.mT) @ held
+        risk = Quadratic(2 * covariance, exposure, exposure @ held / 2 - max_variance)
+        cash = 1 - jnp.sum(held)
+        solution = minimize(
+            _forgone_return,
+            jnp.full_like(mean, cash / mean.size),
+            [risk, Linear(jnp.ones_like(mean), cash, cash)],
+            args=(mean,),
+            domain=Box(lower - held, upper - held),
+            regularizer=None if self.previous is None else L1(self.turnover_cost),
+            tol=self.tol,
+            max_steps=self.max_steps,
+        )
+        weights = held + solution.x
+        # Adding the trades back can round a weight past its bound.
+        weights = jnp.where(weights < lower, lower, jnp.where(weights > upper, upper, weights))
+        weights = weights.astype(mean.dtype)
+        cost = jnp.sum(self.turnover_cost * jnp.abs(solution.x)).astype(mean.dtype)
+        return Portfolio(weights, mean @ weights, covariance @ weights @ weights, cost, solution)
+
+
+def _forgone_return(trades: Array, mean: Array) -> Array:
+    return -mean @ trades
+
+
+def _read_market(mean: Any, covariance: Any) -> tuple[Array, Array]:
+    mean, covariance = as_array(mean, "mean"), as_array(covariance, "covariance")
+    shape = np.shape(covariance)
+    if np.ndim(mean) != 1 or len(shape) not in (2, 3) or shape[-2:] != 2 * np.shape(mean):
+        raise ValueError(
+            "mean needs shape (n,) and covariance (n, n) or (m, n, n), but their shapes are "
+            f"{np.shape(mean)} and {shape}."
+        )
+    if not is_traced(covariance) and np.isfinite(matrices := np.asarray(covariance)).all():
+        spectra = np.linalg.eigvalsh(matrices + matrices.swapaxes(-1, -2)) / 2
+        # The margin admits a singular matrix that has been rounded.
+        if np.any(spectra[..., 0] < -1e-5 * np.abs(spectra[..., -1])):
+            raise ValueError(
+                "covariance must be positive semidefinite, but has the eigenvalue "
+                f"{spectra.min():.3g}."
+            )
+    dtype = jnp.result_type(mean, covariance, float)
+    return jnp.asarray(mean, dtype), jnp.asarray(covariance, dtype)
+
+
+def _read(value: Any, name: str, shape: tuple[int, ...], signed: bool = True) -> Any:
+    value = as_array(value, name)
+    if np.shape(value) not in ((), (1,), shape):
+        raise ValueError(
+            f"{name} must be a number or have shape {shape}, but has shape {np.shape(value)}."
+        )
+    if not signed:
+        require_nonnegative(value, name)
+    return value

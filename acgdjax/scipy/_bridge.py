@@ -1,0 +1,162 @@
+"""Calls from the compiled solve back to the user's functions.
+
+The program knows a call only by its number, so all problems of the same sizes share one
+compilation. An exception cannot cross compiled code; it is kept, ends the solve, and is raised.
+"""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+
+from acgdjax._flat import host
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._minimize import minimize
+from acgdjax._model.constraints import Linear
+from acgdjax._model.oracle import Oracle
+from acgdjax._solution import Solution
+from acgdjax._solvers.base import Solver, Stage
+from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._state import State
+from acgdjax._status import Status
+from acgdjax.scipy._constraints import Rows
+from acgdjax.scipy._functions import Function
+
+_numbers = itertools.count()
+_active: dict[int, "Call"] = {}
+
+
+class Call:
+    """One call of the adapter. `stopped` tells whether its callback raised `StopIteration`."""
+
+    def __init__(self, objective: Function, constraints: list[Rows], callback: Any) -> None:
+        self.objective, self.constraints = objective, constraints
+        self.stopped = False
+        self._callback = None if callback is None else _with_result(callback)
+        self._error: BaseException | None = None
+
+    def solve(self, x0: np.ndarray, **options: Any) -> Solution:
+        """The solution in NumPy arrays. Its multipliers are the linear rows', then the others'."""
+        number = np.int32(next(_numbers) % 2**31)
+        # The shape of this argument keeps programs with different numbers of rows apart.
+        rows = np.zeros(sum(np.count_nonzero(each.sides) for each in self.constraints))
+        _active[int(number)] = self
+        try:
+            with jax.enable_x64(True):
+                solution = minimize(
+                    Oracle(_objective, host=True),
+                    x0,
+                    [_linear_rows(self.constraints, x0.size), Oracle(_convex_rows, host=True)],
+                    args=(number, rows),
+                    domain=self.objective.box,
+                    solver=_Watched(RestartedACGD(), number),
+                    **options,
+                )
+                solution = jax.device_get(solution)
+        finally:
+            del _active[int(number)]
+        if self._error is not None:
+            raise self._error
+        return solution
+
+    def guard(self, compute: Callable[[], Any], otherwise: Any) -> Any:
+        """`compute()`, or `otherwise` once anything has raised."""
+        if self._error is None:
+            try:
+                return compute()
+            except BaseException as error:  # Ctrl-C included
+                self._error = error
+        return otherwise
+
+    def after_step(self, x: np.ndarray, value: float, steps: int) -> bool:
+        """Call the callback, and tell whether to stop."""
+        if self._callback is not None:
+            try:
+                self._callback(OptimizeResult(x=x, fun=value, nit=steps))
+            except StopIteration:
+                self.stopped = True
+        return self.stopped
+
+
+class _Watched(Solver):
+    """A solver that reports each step to the host, which may end the solve."""
+
+    inner: Solver
+    number: Any
+
+    def start(self, problem: FlatProblem, x0: Array) -> State:
+        return self.inner.start(problem, x0)
+
+    def finish(self, problem: FlatProblem, state: State) -> State:
+        return self.inner.finish(problem, state)
+
+    def _stages(self, problem: FlatProblem) -> list[Stage]:
+        report = Oracle(_after_step, host=True).replace(_value_shape=())
+
+        def watch(stage: Stage) -> Stage:
+            def advance(problem: FlatProblem, before: State) -> State:
+                state = stage.advance(problem, before)
+                news = (self.number, state.value, state.stats.steps)
+                stop, _ = host.call(report, state.point, news, problem.layout)
+                return state.conclude(jnp.any(stop > 0), Status.STALLED)
+
+            return stage._replace(advance=advance)
+
+        return [watch(stage) for stage in self.inner._stages(problem)]
+
+
+def _objective(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+    call = _active[int(number)]
+
+    def compute() -> tuple[Any, np.ndarray]:
+        values, matrix = call.objective.linearize(x)
+        return values.item(), matrix[0]
+
+    return call.guard(compute, (np.nan, np.full_like(x, np.nan)))
+
+
+def _convex_rows(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    call = _active[int(number)]
+
+    def compute() -> tuple[np.ndarray, np.ndarray]:
+        parts = [each.linearize_convex_rows(x) for each in call.constraints]
+        values, matrices = zip((np.zeros(0), np.zeros((0, x.size))), *parts, strict=True)
+        return np.concatenate(values), np.concatenate(matrices)
+
+    return call.guard(compute, (rows + np.nan, np.full((rows.size, x.size), np.nan)))
+
+
+def _after_step(x: np.ndarray, number: Any, value: Any, steps: Any) -> tuple[float, np.ndarray]:
+    """Shaped as an oracle, whose transport keeps float64 intact."""
+    call = _active[int(number)]
+    stop = call.guard(lambda: call.after_step(x, float(value), int(steps)), True)
+    return float(stop), np.zeros_like(x)
+
+
+def _linear_rows(constraints: list[Rows], size: int) -> Linear:
+    matrices = [np.zeros((0, size)), *(each.matrix for each in constraints)]
+    if any(map(sparse.issparse, matrices)):
+        A = sparse.vstack([*map(sparse.csr_array, matrices)], dtype=float)
+    else:
+        A = np.vstack(matrices)
+    lower = np.concatenate([[], *(each.lower[each.linear] - each.offset for each in constraints)])
+    upper = np.concatenate([[], *(each.upper[each.linear] - each.offset for each in constraints)])
+    return Linear(A, lower, upper)
+
+
+def _with_result(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:
+    """SciPy tells its two kinds of callback apart by the name of their parameter."""
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # a built-in with no signature
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda result: callback(intermediate_result=result)
+    return lambda result: callback(result.x)

@@ -1,0 +1,114 @@
+"""What the classifiers share: a penalised logistic loss, input checks and prediction."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from acgdjax._flat.jacobians import Jacobian
+from acgdjax._minimize import minimize
+from acgdjax._model.regularizers import SquaredL2
+from acgdjax._pytree import Record
+from acgdjax._status import Status
+from acgdjax.sklearn._padding import design_matrix, pad, padded_shape
+
+
+class LogisticLoss(Record):
+    """`sum(weights * log(1 + exp(-signs * scores))) - limit`, as a function of the coefficients."""
+
+    signs: Any
+    weights: Any
+    limit: Any
+
+    @classmethod
+    def over(cls, chosen: np.ndarray, positive: np.ndarray, X: Any, limit: float = 0) -> Any:
+        """The mean loss on the `chosen` rows of X, whose labels are `positive`."""
+        shape = padded_shape(X)[:1]
+        signs = np.where(positive, 1.0, -1.0)
+        return cls(pad(signs, shape), pad(chosen / chosen.sum(), shape), float(limit))
+
+    def __call__(self, coefficients: Array, design: Jacobian) -> Array:
+        margins = self.signs * design.matvec(coefficients)
+        return self.weights @ jax.nn.softplus(-margins) - self.limit
+
+
+class ConstrainedClassifier(ClassifierMixin, BaseEstimator):
+    """A binary linear classifier whose coefficients solve a constrained problem."""
+
+    l2: float
+    tol: float
+    max_iter: int
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The score of each row. A positive score predicts `classes_[1]`."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return X @ self.coef_[0] + self.intercept_[0]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The class of each row."""
+        is_second = self.decision_function(X) > 0
+        return self.classes_[is_second.astype(int)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        tags.input_tags.sparse = True
+        return tags
+
+    def _read_training_data(self, X: Any, y: Any) -> tuple[Any, np.ndarray]:
+        """Check the options and the data. Return X, and whether each label is `classes_[1]`."""
+        check_number(self.l2, "l2", min_val=0, max_val=np.inf, include_boundaries="left")
+        check_number(self.tol, "tol", min_val=0)
+        check_scalar(self.max_iter, "max_iter", Integral, min_val=1)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            found = "1 class" if len(classes) == 1 else f"{len(classes)} classes"
+            raise ValueError(f"Only binary classification is supported, but y holds {found}.")
+        self.classes_ = classes
+        return X, labels == 1
+
+    def _solve(self, X: Any, loss: LogisticLoss, constraint: Any) -> None:
+        """Set `coef_`, `intercept_` and `n_iter_`."""
+        width, num_features = padded_shape(X)[1], X.shape[1]
+        # The intercept is free. The padding has no data, so its penalty holds it at zero.
+        penalty = np.full(width, float(self.l2) or 1.0)
+        penalty[0], penalty[1 : 1 + num_features] = 0, self.l2
+        with jax.enable_x64(True):
+            solution = minimize(
+                loss,
+                np.zeros(width),
+                constraint,
+                args=(design_matrix(X),),
+                regularizer=SquaredL2(penalty),
+                tol=float(self.tol),
+                max_steps=int(self.max_iter),
+            )
+            solution = jax.device_get(solution)
+        self.intercept_ = np.array(solution.x[:1])
+        self.coef_ = np.array(solution.x[None, 1 : 1 + num_features])
+        self.n_iter_ = int(solution.stats.steps)
+        if not solution.success:
+            warnings.warn(
+                f"{type(self).__name__} did not converge: the solver ended as "
+                f"{Status(int(solution.status)).name} after {self.n_iter_} steps. Raise max_iter, "
+                "l2 or tol, or scale the features.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+
+def check_number(value: Any, name: str, **limits: Any) -> None:
+    """scikit-learn's `check_scalar` for a real number, which also refuses NaN."""
+    if np.isnan(check_scalar(value, name, Real, **limits)):
+        raise ValueError(f"{name} must be a number, but is NaN.")

@@ -1,0 +1,1 @@
+"""The three applications, on public, bundled or your own data."""

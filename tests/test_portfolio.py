@@ -1,0 +1,92 @@
+"""Portfolios against CVXPY, the published frontier and differences."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import acgdjax as ax
+from acgdjax.portfolio import frontier, max_return
+
+N = 8
+RANDOM = np.random.default_rng(0)
+MEAN = RANDOM.uniform(0.001, 0.01, N)
+COVARIANCES = np.stack([np.cov(RANDOM.normal(0, 0.04, (N, 30))) for _ in range(2)])
+LIMITS = np.array([3e-4, 3.5e-4])
+PREVIOUS = RANDOM.dirichlet(np.full(N, 5))
+TRADING = {"lower": -0.02, "upper": 0.3, "previous": PREVIOUS, "turnover_cost": 0.001}
+
+
+def reference(covariances, limits, lower=0, upper=1e3, previous=0, turnover_cost=0):
+    w = cp.Variable(N)
+    risks = [cp.quad_form(w, C / v) <= 1 for C, v in zip(covariances, limits, strict=True)]
+    gain = MEAN @ w - turnover_cost * cp.norm1(w - previous)
+    problem = cp.Problem(cp.Maximize(100 * gain), [*risks, cp.sum(w) == 1, lower <= w, w <= upper])
+    problem.solve(solver=cp.CLARABEL)
+    assert problem.status == cp.OPTIMAL
+    return w.value, gain.value
+
+
+def test_many_limits_bounds_and_turnover_agree_with_cvxpy():
+    weights, gain = reference(COVARIANCES, LIMITS, **TRADING)
+    best = max_return(MEAN, COVARIANCES, LIMITS, **TRADING)
+    assert best.success
+    np.testing.assert_allclose(best.weights, weights, atol=1e-4)
+    assert best.expected_return - best.cost == pytest.approx(gain, rel=1e-5)
+    np.testing.assert_allclose(best.variance, [weights @ C @ weights for C in COVARIANCES], 1e-4)
+    assert np.any(best.weights == PREVIOUS) and np.all(best.weights <= 0.3)
+
+
+def test_derivatives_in_the_means_and_covariances():
+    tilt, mean_step = RANDOM.normal(size=N), 1e-2 * RANDOM.normal(size=N)
+    covariance_step = 1e-3 * RANDOM.normal(size=COVARIANCES.shape)
+
+    def exposure(mean, covariances):
+        return tilt @ max_return(mean, covariances, LIMITS, tol=1e-11, **TRADING).weights
+
+    by_mean, by_covariance = jax.grad(exposure, (0, 1))(MEAN, COVARIANCES)
+    for gradient, step, shifted in [
+        (by_mean, mean_step, lambda t: exposure(MEAN + t * mean_step, COVARIANCES)),
+        (
+            by_covariance,
+            covariance_step,
+            lambda t: exposure(MEAN, COVARIANCES + t * covariance_step),
+        ),
+    ]:
+        slope = (shifted(1e-5) - shifted(-1e-5)) / 2e-5
+        assert abs(slope) > 1e-3 and np.vdot(gradient, step) == pytest.approx(
+            float(slope), rel=1e-4
+        )
+
+
+def test_a_frontier_agrees_with_cvxpy_and_flags_an_impossible_limit():
+    limits = [1e-6, 3e-4, 6e-4, 1.0]
+    curve = frontier(pd.Series(MEAN), pd.DataFrame(COVARIANCES[0]), limits)
+    assert curve.solution.status.tolist() == [ax.Status.INFEASIBLE, *[ax.Status.SOLVED] * 3]
+    for weights, limit in zip(curve.weights[1:], limits[1:], strict=True):
+        np.testing.assert_allclose(weights, reference(COVARIANCES[:1], [limit])[0], atol=1e-4)
+
+
+def test_the_published_frontier(data_dir):
+    data = np.load(data_dir / "apps" / "orlib_port1.npz")
+    curve = frontier(data["mean"], data["cov"], data["frontier_var"][:1900:100])
+    assert curve.success.all()
+    np.testing.assert_allclose(curve.expected_return, data["frontier_mean"][:1900:100], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"mean": MEAN[1:]}, "shapes"),
+        ({"covariance": -COVARIANCES}, "positive semidefinite"),
+        ({"max_variance": [1, 2, 3]}, "max_variance must be a number or have shape"),
+        ({"max_variance": -1}, "max_variance must be at least 0"),
+        ({"lower": 0.5, "upper": 0.1}, "lower <= upper"),
+        ({"previous": [0.5, 0.5]}, "previous must"),
+        ({"turnover_cost": 0.01}, "needs previous"),
+    ],
+)
+def test_wrong_input_is_named(changes, words):
+    with pytest.raises(ValueError, match=words):
+        max_return(**{"mean": MEAN, "covariance": COVARIANCES, "max_variance": LIMITS} | changes)
