@@ -16,6 +16,7 @@ from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
 from acgdjax._program import Program, compile_staged, on_device, program_for
 from acgdjax._pytree import PyTree, Record
+from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, full_precision
 from acgdjax._solvers.restarted.solver import RestartedACGD
@@ -92,14 +93,21 @@ def minimize(
         None if multipliers0 is None else as_arrays(multipliers0, "multipliers0"),
         _schedule(max_steps, history, progress),
     )
+    return _solve(request)
+
+
+def _solve(request: _Request) -> Solution:
     program, numbers = program_for(_build, request)
     return program(numbers)
 
 
 def _build(request: _Request) -> Program:
     """Trace the solve, as a function of the request's numbers, and attach its derivative."""
-    layout = Layout.of_variables(request.x0)
     numbers, rebuild_request = split(request)
+    if (mesh := explicit_mesh(numbers)) is not None:
+        automatic = with_automatic_axes(lambda numbers: _solve(rebuild_request(numbers)), mesh)
+        return compile_staged(stage(automatic, numbers))
+    layout = Layout.of_variables(request.x0)
     stated, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
     with full_precision():
         pose = on_device(stage(lambda stated: flatten(rebuild(stated), layout), stated))

@@ -7,8 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core.primitives import jit_p
 
 from acgdjax._pytree import PyTree, Record, static
+
+# Arrays with more entries than this are lifted out of jitted functions, to this depth of nesting.
+_SMALL_CONSTANT, _DEEPEST_JIT = 256, 8
 
 
 class Staged(Record):
@@ -55,7 +59,31 @@ def stage(function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
     """Trace `function` on arrays shaped like `inputs`."""
     # A fresh wrapper, because JAX would answer from its cache with stale captured values.
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
-    return Staged(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    staged = Staged(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
+    for _ in range(_DEEPEST_JIT):
+        if not any(map(_hides_data, staged.jaxpr.eqns)):
+            break
+        staged = _inline_one_level(staged, inputs)
+    return staged
+
+
+def _hides_data(equation: core.JaxprEqn) -> bool:
+    """Whether this calls a jitted function that captured a large array, as a constant."""
+    if equation.primitive is not jit_p:
+        return False
+    called = equation.params["jaxpr"]
+    holds_data = any(_size(variable) > _SMALL_CONSTANT for variable in called.jaxpr.constvars)
+    return holds_data or any(map(_hides_data, called.eqns))
+
+
+def _inline_one_level(staged: Staged, inputs: tuple[PyTree, ...]) -> Staged:
+    equations = [
+        each.replace(params={**each.params, "inline": True}) if _hides_data(each) else each
+        for each in staged.jaxpr.eqns
+    ]
+    marked = staged.replace(jaxpr=staged.jaxpr.replace(eqns=equations))
+    closed = jax.make_jaxpr(lambda *xs: marked(*xs))(*inputs)
+    return staged.replace(captured=list(closed.consts), jaxpr=closed.jaxpr)
 
 
 def is_numeric(leaf: Any) -> bool:

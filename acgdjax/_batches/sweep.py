@@ -1,5 +1,6 @@
 """The entry point for batches."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from acgdjax._batches.in_program import map_in_program
 from acgdjax._model.checks import as_arrays, describe, require_callable
 from acgdjax._program import Program, on_device, program_for
 from acgdjax._pytree import PyTree
+from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._staging import is_traced, split, stage
 
 # An accelerator needs many lanes to be busy. These bound a chunk's lanes and its data.
@@ -56,6 +58,9 @@ def sweep(
     chunk_size = None if chunk_size is None else _read_chunk_size(chunk_size)
     batch = as_arrays(batch, "batch")
     length = _length(batch)
+    if (explicit := explicit_mesh(jax.tree.leaves(batch))) is not None:
+        again = functools.partial(sweep, fn, chunk_size=chunk_size, mesh=mesh, progress=progress)
+        return with_automatic_axes(again, explicit)(batch)
     instance = jax.tree.map(lambda leaf: _without_first_axis(jax.typeof(leaf)), batch)
     program, numbers = program_for(_build, (fn, instance))
     mapper, shared = program.function, (program.captured, numbers)
@@ -70,10 +75,10 @@ def sweep(
         chunk_size = 1 if on_cpu else min(_ACCELERATOR_LANES, affordable)
     chunk_size = min(chunk_size, -(-length // len(devices)))
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
-    if mesh is not None or is_traced([shared, batch, jnp.zeros(1)]):
-        mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # with automatic axes
-        return mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))(shared, batch)
-    return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
+    if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):
+        return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
+    mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # the same, with automatic axes
+    return mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))(shared, batch)
 
 
 def _build(tree: PyTree) -> Program:
