@@ -26,7 +26,7 @@ def flatten(problem: Problem, layout: Layout) -> FlatProblem:
     if objective.shape != ():
         raise ValueError(
             f"objective must return a scalar, but returned shape {objective.shape}. "
-            "Reduce it, for example with jnp.sum."
+            "Reduce it, for example with jnp.sum, or wrap it in Oracle if it returns its gradient."
         )
     blocks, shapes, lower, upper = [], [], [], []
     for name, form in problem.named_constraints():

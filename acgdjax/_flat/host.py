@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.tracing import require_signature
 from acgdjax._model.checks import describe
 from acgdjax._model.oracle import Oracle
 from acgdjax._staging import is_traced, split
@@ -20,6 +21,7 @@ def call_once(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout, n
     def concrete(leaf: Any) -> Any:
         return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else np.array(leaf)
 
+    require_signature(oracle.fn, ("x",), args, name)
     numbers, rebuild = split(args)
     with np.errstate(all="ignore"):
         result = oracle.fn(layout.unravel(concrete(x)), *rebuild([*map(concrete, numbers)]))

@@ -7,7 +7,7 @@ from jax import Array
 from acgdjax._flat.layout import cut
 from acgdjax._flat.sets import BallSet, BoxSet, ConvexSet, ProjectedSet, Space
 from acgdjax._flat.thresholds import secular_root
-from acgdjax._numerics import divide, root, tiny
+from acgdjax._numerics import divide, epsilon, root, tiny
 from acgdjax._pytree import Record
 from acgdjax._staging import Staged
 
@@ -147,8 +147,9 @@ class SimplePart(Record):
         l1 = jnp.zeros_like(slope) if self.l1 is None else self.l1
         if self.l2 is None:
             return self._support(slope, l1)
-        # Replace the squares by their tangent at the minimiser; a zero weight is a tiny one.
-        weights = jnp.maximum(self.l2, tiny(slope) ** 0.5 * (jnp.max(jnp.abs(slope)) + tiny(slope)))
+        # Replace the squares by their tangent at the minimiser; a zero weight is a small one.
+        weights = jnp.where(self.l2 > 0, self.l2, epsilon(slope) ** 0.5 * jnp.max(self.l2))
+        weights = jnp.maximum(weights, tiny(slope) ** 0.5 * (jnp.max(jnp.abs(slope)) + tiny(slope)))
         best = self.replace(l2=None).prox(-slope / weights, 1 / weights)
         if self.is_separable:
             lower, upper = self.bounds(slope)

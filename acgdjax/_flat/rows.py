@@ -20,7 +20,7 @@ from acgdjax._flat.blocks import (
 )
 from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian
 from acgdjax._flat.layout import Layout
-from acgdjax._flat.tracing import as_values, trace
+from acgdjax._flat.tracing import as_values, require_signature, trace
 from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
 from acgdjax._model.oracle import Oracle
 from acgdjax._staging import Staged, stage
@@ -43,7 +43,7 @@ def build_block(form: Any, args: tuple[Any, ...], layout: Layout, name: str) -> 
         return _for_each(form, args, layout, name)
     if isinstance(form, Oracle):
         return _oracle(form, args, layout, name)
-    return _function(lambda x: form(layout.unravel(x), *args), layout, name)
+    return _callable(form, args, layout, name)
 
 
 def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tuple[Array, Array]:
@@ -53,6 +53,11 @@ def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tu
         _broadcast(lower, shape, dtype, f"{name}: lower").ravel(),
         _broadcast(upper, shape, dtype, f"{name}: upper").ravel(),
     )
+
+
+def _callable(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    require_signature(function, ("x",), args, name)
+    return _function(lambda x: function(layout.unravel(x), *args), layout, name)
 
 
 def _function(function: Callable[[Array], Any], layout: Layout, name: str) -> Shaped:
@@ -70,7 +75,7 @@ def _has_forward_mode(function: Staged) -> bool:
 
 def _linear(A: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
     if callable(A):
-        block, shape = _function(lambda x: A(layout.unravel(x), *args), layout, name)
+        block, shape = _callable(A, args, layout, name)
         return Shaped(block.replace(affine=True), shape)
     full = A.shape if isinstance(A, Triplets) else np.shape(A)
     if len(full) not in (1, 2) or full[-1] != layout.size:
@@ -105,6 +110,7 @@ def _quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
 
 
 def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
+    require_signature(form.g, ("x", "row"), args, name)
     data = cast_floats(form.data, layout.dtype)
     first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
 
@@ -128,6 +134,7 @@ def _oracle(oracle: Oracle, args: tuple[Any, ...], layout: Layout, name: str) ->
         function = stage(lambda x: host.call(oracle, x, args, layout), layout.vector)
         size = math.prod(oracle._value_shape)
         return Shaped(OracleBlock(size, function, True), oracle._value_shape)
+    require_signature(oracle.fn, ("x",), args, name)
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         value, derivative = host.require_pair(oracle.fn(layout.unravel(x), *args), name)

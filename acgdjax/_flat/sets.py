@@ -1,7 +1,7 @@
 """Domains on vectors."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from acgdjax._flat.thresholds import secular_root, simplex_threshold
 from acgdjax._numerics import divide, largest, root, weigh
@@ -116,12 +116,19 @@ class BallSet(NormBall):
     """`norm(y) <= radius`."""
 
     def project(self, point: Array, step: Array) -> Array:
+        # In units of the largest entry, so that no square overflows.
+        size = lax.stop_gradient(largest(point))
+        size = jnp.where(size > 0, size, 1)
+        direction = point / size
+        inside = root(direction @ direction) <= self.radius / size
+        radius = jnp.where(inside, size, self.radius)
         if step.ndim:
-            step = step / jnp.max(step)
-            scaled = divide(point, self.radius)
-            point = point / (1 + step * secular_root(scaled, jnp.ones_like(step), step, jnp.sum))
-        norm = root(point @ point)
-        return point * jnp.where(norm > self.radius, divide(self.radius, norm), 1)
+            step, offset = step / jnp.max(step), radius / size
+            start = jnp.max(jnp.maximum(jnp.abs(direction) - offset, 0) / step)
+            level = secular_root(direction, offset, step, jnp.sum, start)
+            direction = divide(direction, offset + step * level)
+        surface = radius * divide(direction, root(direction @ direction))
+        return jnp.where(inside, point, surface)
 
     def support(self, slope: Array, l1: Array) -> Array:
         return -weigh(jnp.linalg.norm(soft_threshold(slope, l1)), self.radius)

@@ -36,11 +36,13 @@ def secular_root(
     offsets: Array,
     slopes: Array,
     total: Callable[[Array], Array],
+    start: Array | float = 0.0,
 ) -> Array:
     """The least t >= 0 with `total((numerators / (offsets + slopes * t))**2) <= 1`.
 
     `total` sums over each group, and returns that sum for each entry or as one number. The
-    reciprocal of the norm is concave in t, so Newton's method rises to the root from zero.
+    reciprocal of the norm is concave in t, so Newton's method rises to the root from any
+    `start` below it.
     """
 
     def newton(t: Array, numerators: Array, offsets: Array, slopes: Array) -> Array:
@@ -57,8 +59,8 @@ def secular_root(
         better = newton(t, *fixed)
         return better, jnp.any(better - t > epsilon(t) ** 0.5 * better), steps + 1
 
-    start = (jnp.zeros_like(total(fixed[0])), jnp.array(True), 0)
-    t, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < 60), improve, start)
+    first = (jnp.full_like(total(fixed[0]), lax.stop_gradient(start)), jnp.array(True), 0)
+    t, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < 60), improve, first)
     for _ in range(2):  # two steps make the first three derivatives exact
         t = newton(t, numerators, offsets, slopes)
     return t

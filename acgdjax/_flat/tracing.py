@@ -1,5 +1,6 @@
 """Trace users' functions, and explain why when that fails."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from acgdjax._model.checks import describe
+from acgdjax._model.function import Function
 from acgdjax._pytree import PyTree
 from acgdjax._staging import Staged, is_numeric, stage
 
@@ -33,6 +35,23 @@ def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Staged
             ) from error
         error.add_note(f"acgdjax: this happened while tracing {name}.")
         raise
+
+
+def require_signature(function: Any, leading: tuple[str, ...], args: tuple, name: str) -> None:
+    """Refuse a function that cannot be called with the `leading` arguments and then `args`."""
+    function = function.fn if isinstance(function, Function) else function
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*leading, *args)
+    except TypeError:
+        raise TypeError(
+            f"{name} takes ({', '.join(signature.parameters)}), but is called with "
+            f"({', '.join(leading)}, *args), and args has length {len(args)}. The objective and "
+            "every callable constraint receive all of args."
+        ) from None
 
 
 def as_values(result: PyTree, name: str, dtype: Any) -> Array:

@@ -91,6 +91,8 @@ def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
 
 def describe(value: Any) -> str:
     """A short account of a value, for an error message."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}, not an instance {value.__name__}()"
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         return f"an array of shape {tuple(value.shape)} and dtype {value.dtype}"
     text = repr(value)

@@ -31,10 +31,13 @@ class _Search(NamedTuple):
     iterations: Array
 
 
-def interior_point(qp: QuadraticProgram, enabled: Array, looseness: Array | float) -> Iterate:
-    """Solve `qp` from a cold start. If it is infeasible, the duals grow along a proof of that.
+def interior_point(
+    qp: QuadraticProgram, duals: Array, enabled: Array, looseness: Array | None
+) -> Iterate:
+    """Solve `qp`. If it is infeasible, the duals grow along a proof of that.
 
-    It stops at a relative error of `looseness`, or at rounding.
+    It runs from a cold start to rounding or, given a positive `looseness`, from the guess `duals`
+    to that relative error.
     """
     dtype = qp.cost.dtype
     equality = qp.lower == qp.upper
@@ -46,7 +49,7 @@ def interior_point(qp: QuadraticProgram, enabled: Array, looseness: Array | floa
     pairs = jnp.maximum(jnp.sum(barrier, dtype=dtype), 1)
     length, force = qp.scales()
     finest = by_precision(force, 1e-13, 1e-6)
-    tolerance = jnp.maximum(looseness, finest)
+    tolerance = finest if looseness is None else jnp.maximum(looseness, finest)
 
     def iterate(search: _Search) -> _Search:
         x, slacks, prices = search.point
@@ -121,6 +124,9 @@ def interior_point(qp: QuadraticProgram, enabled: Array, looseness: Array | floa
 
     slacks = jnp.where(barrier, jnp.maximum(bounds, 10 * length), 1)
     start = _Point(jnp.zeros_like(qp.cost), slacks, barrier * 100 * length * force / slacks)
+    if looseness is not None:
+        level = 3 * jnp.sqrt(looseness) * (jnp.abs(qp.cost) @ qp.origin) / pairs
+        start = select(level > 0, _near_guess(qp, duals, bounds, barrier, level, length), start)
     infinite = jnp.full((), jnp.inf, dtype)
     end = lax.while_loop(
         proceed,
@@ -131,3 +137,15 @@ def interior_point(qp: QuadraticProgram, enabled: Array, looseness: Array | floa
     return Iterate(
         end.best.x, duals, end.best_error <= jnp.maximum(tolerance, finest**0.5), end.iterations
     )
+
+
+def _near_guess(
+    qp: QuadraticProgram, duals: Array, bounds: Array, barrier: Array, level: Array, length: Array
+) -> _Point:
+    """A start with the guessed duals, at which each slack times its price is at least `level`."""
+    known = jnp.maximum(jnp.stack([duals, -duals]), 0)
+    slacks = jnp.minimum(divide(level, known, jnp.inf), 0.3 * length)
+    slacks = jnp.where(barrier, jnp.maximum(jnp.abs(bounds), slacks), 1)
+    free = jnp.stack([(qp.lower == qp.upper) * duals, jnp.zeros_like(duals)])
+    prices = jnp.where(barrier, jnp.maximum(known, level / slacks), free)
+    return _Point(jnp.zeros_like(qp.cost), slacks, prices)

@@ -7,7 +7,7 @@ from acgdjax._pytree import Record
 
 # Smaller matrices are multiplied faster than their zeros are found.
 _LEAST_ENTRIES = 250_000
-_SLOTS = 48
+_SLOTS = 40
 
 
 class Compressed(Record):
@@ -75,6 +75,7 @@ class Rows(Record):
         def sparse() -> Array:
             products = (weights[:, None] * short.entries)[:, :, None] * short.entries[:, None, :]
             total = gram(short.long_matrix, weights[short.long_rows])
-            return total.at[short.columns[:, :, None], short.columns[:, None, :]].add(products)
+            places = short.columns[:, :, None] * len(base) + short.columns[:, None, :]
+            return total.ravel().at[places].add(products).reshape(base.shape)
 
         return lax.cond(short.fits, sparse, lambda: gram(self.matrix, weights))

@@ -87,7 +87,9 @@ def assess(
     work = linear_work + curvature @ size**2
     # Where the solution is zero nothing nearby has a size, so the path there lends one. The cap
     # keeps a distant start from loosening the test.
-    past = resolution**0.5 * (forces @ scales.extent) + eps**0.5 * (curvature @ scales.extent**2)
+    past = by_precision(x, 1e-4, 1e-2) * (forces @ scales.extent) + eps**0.5 * (
+        curvature @ scales.extent**2
+    )
     objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * (work - linear_work))
     objective = jnp.maximum(objective, jnp.minimum(past, 1))
     force_sizes = (

@@ -7,7 +7,8 @@ from scipy import optimize, sparse
 
 from acgdjax._model.checks import describe, require_choice, require_ordered
 from acgdjax._model.domains import Box
-from acgdjax.scipy._functions import Function, differences
+from acgdjax.scipy._differences import Differences
+from acgdjax.scipy._functions import Function
 
 # Curvature is probed within this fraction of each variable's size, or of 1 if that is more.
 _PROBE_RADIUS = 0.05
@@ -161,11 +162,10 @@ def _affine_slopes(
     if function.has_jacobian:
         return function.linearize(x0)[1][chosen]
     # Long steps are exact on an affine row. The second pass outgrows a large constant term.
-    with np.errstate(all="ignore"):
-        slopes = differences(function.values, x0, values, radii, function.box)[chosen]
-        lengths = np.abs(values[chosen]) / np.abs(slopes).max(axis=1)
-        radii = np.maximum(radii, _PROBE_RADIUS * lengths[np.isfinite(lengths)].max(initial=0))
-        return differences(function.values, x0, values, radii, function.box)[chosen]
+    differences = Differences(function.values, x0, values, function.box)
+    steepest = np.abs(differences.jacobian(radii)[chosen]).max(axis=1)
+    lengths = np.abs(values[chosen])[steepest > 0] / steepest[steepest > 0]
+    return differences.jacobian(np.maximum(radii, _PROBE_RADIUS * lengths.max(initial=0)))[chosen]
 
 
 def _not_affine(name: str) -> ValueError:

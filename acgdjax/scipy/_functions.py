@@ -1,17 +1,12 @@
 """A user's NumPy function with its Jacobian, given or estimated."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from acgdjax._model.checks import describe, require_callable
 from acgdjax._model.domains import Box
-
-# Balances the rounding and the truncation of a second-order difference.
-_RELATIVE_STEP = float(np.finfo(float).eps) ** (1 / 3)
-# A variable nearer to zero than this is differenced as if it were this large.
-_LEAST_SIZE = 1e-2
+from acgdjax.scipy._differences import Differences
 
 
 class Function:
@@ -37,8 +32,7 @@ class Function:
         values, matrix = self._call(x)
         self.jacobian_calls += 1
         if not self.has_jacobian:
-            steps = _RELATIVE_STEP * np.maximum(np.abs(x), _LEAST_SIZE)
-            return values, differences(self.values, x, values, steps, self.box)
+            return values, Differences(self.values, x, values, self.box).jacobian()
         if callable(self._jac):
             matrix = self._jac(x.copy(), *self._args)
         if hasattr(matrix, "toarray") or hasattr(matrix, "matmat"):
@@ -57,30 +51,3 @@ class Function:
         if np.asarray(values).dtype.kind not in "iuf":
             raise TypeError(f"{self.name} must return real numbers, but gave {describe(values)}.")
         return np.array(values, float).ravel(), matrix
-
-
-def differences(
-    function: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    values: np.ndarray,
-    steps: np.ndarray,
-    box: Box,
-) -> np.ndarray:
-    """The Jacobian to second order, from points of the box. A fixed variable's column is zero."""
-
-    def slope(index: int, step: float) -> np.ndarray:
-        point = x.copy()
-        point[index] = np.clip(x[index] + step, box.lower[index], box.upper[index])
-        taken = point[index] - x[index]
-        return (function(point) - values) / taken if taken else np.zeros_like(values)
-
-    columns = []
-    for index, (step, below, above) in enumerate(
-        zip(steps, x - box.lower, box.upper - x, strict=True)
-    ):
-        if step <= min(below, above):
-            columns.append((slope(index, step) + slope(index, -step)) / 2)
-        else:
-            step = min(step, above / 2) if above >= below else -min(step, below / 2)
-            columns.append(2 * slope(index, step) - slope(index, 2 * step))
-    return np.stack(columns, axis=1)

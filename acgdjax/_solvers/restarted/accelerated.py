@@ -114,7 +114,9 @@ def _follow(state: State, seen: Array) -> Array:
     """Track the curvature of the Lagrangian. Under the safeguard, L only grows."""
     old, memory = state.smoothness, state.carry
     relaxed = jnp.where(seen < 0.1 * old, old / 2, jnp.maximum(0.9 * old, seen))
-    relaxed = jnp.where((memory.momentum.caution > 0) & (memory.watch.idle > 0), old, relaxed)
+    # A smaller L also makes the subproblem harder.
+    held = (memory.failures > 0) | ((memory.momentum.caution > 0) & (memory.watch.idle > 0))
+    relaxed = jnp.where(held, old, relaxed)
     return jnp.maximum(jnp.where(seen > old, jnp.maximum(seen, 1.2 * old), relaxed), tiny(old))
 
 

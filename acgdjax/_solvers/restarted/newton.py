@@ -89,7 +89,8 @@ def _take_step(
     x, weight = at.point, review.objective_weight(memory)
     extent = jnp.maximum(memory.scales.extent, jnp.abs(x))
     sizes = jnp.abs(x) + 1e-2 * extent
-    hessian, calls = dense_hessian(problem, x, weight, state.multipliers, sizes)
+    weights = state.multipliers + _multiplier_margin(problem, state, at, sizes)
+    hessian, calls = dense_hessian(problem, x, weight, weights, sizes)
     curvature = jnp.abs(jnp.diag(hessian))
     units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
     flat_metric = _flat_metric(problem, memory, at, curvature, units)
@@ -97,7 +98,7 @@ def _take_step(
 
     sub = review.pose_step(problem, memory, at, x, add_diagonal(hessian, shift))
     scales = memory.scales.replace(extent=extent, curvature=curvature)
-    settled, looseness = jnp.array(False), jnp.zeros_like(weight)
+    settled, looseness = jnp.array(False), None
     if plan.large:
         settled, looseness = _spare_work(problem, state, at, scales)
     step, dual_curvature = _solve(sub, state, rung, enabled & ~settled, units, looseness)
@@ -130,9 +131,20 @@ def _take_step(
     return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
 
 
+def _multiplier_margin(problem: FlatProblem, state: State, at: Evaluation, sizes: Array) -> Array:
+    """The paper's L covers multipliers in a ball around the best ones. Likewise, rows with no
+    multiplier yet lend some curvature here, in an amount that vanishes with the error."""
+    error = jnp.minimum(state.residuals.worst, 1)
+    if all(block.is_linear for block in problem.blocks):
+        return jnp.zeros_like(at.rows)
+    share = 0.03 * error * state.carry.scales.objective / max(problem.num_rows, 1)
+    margin = divide(share, at.jacobian.row_sums(sizes) + jnp.abs(at.rows))
+    return jnp.where(state.carry.restoration.active | (problem.lower > -jnp.inf), 0, margin)
+
+
 def _spare_work(
     problem: FlatProblem, state: State, at: Evaluation, scales: Scales
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array | None]:
     """Whether the last step's multipliers already solve the problem, and if not, how loosely the
     next subproblem may be solved."""
     memory: Memory = state.carry
@@ -141,12 +153,12 @@ def _spare_work(
     newton = (memory.model.fraction == 1) & (memory.model.damping <= 1e-6) & ~memory.fresh
     settled = newton & (error <= problem.tol) & ~memory.restoration.active
     if all(block.is_linear for block in problem.blocks):
-        return settled, jnp.zeros_like(error)
+        return settled, None
     return settled, ~memory.restoration.active * 1e-3 * jnp.minimum(error, 0.1) ** 2
 
 
 def _solve(
-    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units, looseness: Array
+    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units, looseness: Array | None
 ) -> tuple[Step, Array]:
     curvature = state.carry.dual_curvature
     if rung.step == "exact":

@@ -51,7 +51,9 @@ def accept(
     )
     now = Best(at.point, judged.value, judged.violation, step.multipliers, judged.residuals)
     near = largest(at.point) <= 1e3 * jnp.maximum(largest(memory.watch.start), 1)
-    found = _is_feasible(judged.residuals.feasibility) & (near | memory.restoration.active)
+    found = (judged.residuals.feasibility <= 0.1 * default_tolerance(weight)) & (
+        near | memory.restoration.active
+    )
     memory = memory.replace(
         restoration=memory.restoration.replace(
             found=memory.restoration.found | found | (problem.num_rows == 0)
@@ -148,7 +150,7 @@ def _steer_restoration(
     # Far out, rounding hides any miss, so the search goes back to the start.
     rewind = runaway & ~old.found & ~old.spent
     enter = (rewind | (troubled & ~feasible & ~old.spent)) & state.running
-    leave = old.active & (feasible | (idle >= patience)) & state.running
+    leave = old.active & ((feasible & old.found) | (idle >= patience)) & state.running
     active, switch = enter | (old.active & ~leave), enter | leave
     excess = problem.excess(at.rows)
     point = jnp.where(rewind, memory.watch.start, at.point)

@@ -118,7 +118,11 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     solved = state.error <= problem.tol
     # First-order residuals cannot see a flat valley, and uneven curvature is the sign of one.
     uneven = jnp.max(curvature) > 1e6 * jnp.min(jnp.where(curvature > 0, curvature, jnp.inf))
-    stuck = (memory.watch.idle >= 30) | (memory.failures >= 5)
+    diverging = (state.residuals.feasibility > 0.1) & (
+        state.violation > 30 * memory.watch.records[2]
+    )
+    lost = diverging | (memory.failures >= 2 + min(plan.newton_cost / 10, 10))
+    stuck = lost | (memory.watch.idle >= 30)
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
         cheap = cost <= 10
@@ -127,9 +131,14 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     else:
         due = stuck | (steps >= 100) | (solved & uneven)
     due &= memory.rejections == 0
+    start = memory.watch.start
     damping = jnp.minimum(jnp.maximum(state.error, 1e-6), plan.first_damping)
     memory = memory.replace(
         rung=count(1),
+        # Inexact steps can stray so far that rounding hides the way back.
+        query=jnp.where(lost, start, memory.query),
+        fresh=lost,
+        scales=select(lost, Scales.start(start), memory.scales),
         failures=count(0),
         model=memory.model.replace(damping=damping),
         watch=memory.watch.replace(
@@ -137,6 +146,9 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
         ),
     )
     climbed = state.replace(
-        error=jnp.full_like(state.error, jnp.inf), restart=count(Restart.METRIC), carry=memory
+        error=jnp.full_like(state.error, jnp.inf),
+        multipliers=jnp.where(lost, problem.multipliers0, state.multipliers),
+        restart=count(Restart.METRIC),
+        carry=memory,
     )
     return select(due, climbed, state)
