@@ -12,6 +12,8 @@ _QUICK_COMPILATION = (
     "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
 )
 os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}".strip()
+# LAPACK's idle threads spin, which slows the other test process tenfold.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)

@@ -120,6 +120,22 @@ def test_differences_stay_within_bounds():
     np.testing.assert_allclose(result.x, [first, 0.75 - first, 0.25], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x: np.sum((x - 1e9) ** 2), 1e9),
+        (lambda x: 1e10 + np.sum((x - 2) ** 2), 2),
+        (lambda x: 1 + np.sum(np.maximum(x - 0.01, 0) ** 2), 0),
+    ],
+    ids=["far optimum", "large constant", "flat near the start"],
+)
+def test_differences_tell_a_slope_lost_in_rounding_from_none(fun, expected):
+    slack = [LinearConstraint([1, 1, 1], lb=-1), {"type": "ineq", "fun": lambda x: x[0] + 1}]
+    result = solve(fun, np.zeros(3), slack)
+    assert result.success
+    np.testing.assert_allclose(result.x, expected, rtol=1e-3)
+
+
 def test_an_equality_with_a_large_constant_stays_exact():
     budget = {"type": "eq", "fun": lambda x: x @ [0.1, 0.2, 0.7] - 1e9}
     slack = {"type": "ineq", "fun": lambda x: x[0]}

@@ -1,0 +1,62 @@
+"""Every Python example in the README, the manual and the docstrings runs."""
+
+import doctest
+import importlib
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import acgdjax as ax
+
+matplotlib.use("agg")
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(read(page))
+]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("acgdjax/**/*.py"))
+    if ">>> " in read(path)
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    """The blocks of a page run in order, in one namespace."""
+    monkeypatch.chdir(tmp_path)
+    text, namespace = read(page), {"__name__": __name__}
+    for block in BLOCK.finditer(text):
+        # Blank lines in front make a traceback point at the page's own line.
+        source = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
+        exec(compile(source, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    results = doctest.testmod(importlib.import_module(name))
+    assert results.attempted and not results.failed
+
+
+def test_the_reference_lists_every_public_name():
+    submodules = ["jaxopt", "optax", "plot", "portfolio", "problems", "scipy", "sklearn"]
+    modules = [ax, *(getattr(ax, name) for name in submodules)]
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert set(re.findall(r"^::: (\S+)", read(ROOT / "docs" / "api.md"), re.MULTILINE)) == public
+
+
+def test_the_manual_explains_every_status():
+    headings = re.findall(r"^## `(\w+)`", read(ROOT / "docs" / "statuses.md"), re.MULTILINE)
+    assert headings == [status.name for status in ax.Status]
