@@ -155,7 +155,9 @@ def solve(problem: KnownProblem, dtype: Any = np.float64, **options: Any) -> ax.
     if len(problem.B):
         factors = np.sqrt(quadratic)[:, None, None] * problem.B * d
         constraints += [
-            ax.Quadratic.from_factors(*cast(factors, quadratic[:, None] * problem.q * d, -uppers[1])),
+            ax.Quadratic.from_factors(
+                *cast(factors, quadratic[:, None] * problem.q * d, -uppers[1])
+            ),
             ax.ForEach(_smooth_row, cast(problem.C * d, smooth, uppers[2])),
         ]
     offset = units.offset if np.dtype(dtype) == np.float64 else 0.0  # float32 would lose f in it

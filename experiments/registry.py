@@ -19,6 +19,8 @@ MODULES: dict[str, str] = {
     "neyman_pearson": "experiments.applications.neyman_pearson",
     "fairness": "experiments.applications.fairness",
     "frontier": "experiments.applications.frontier",
+    "decision_focused": "experiments.differentiation.decision_focused",
+    "gradient_cost": "experiments.differentiation.gradient_cost",
     "convergence": "experiments.paper.convergence",
     "lower_bounds": "experiments.paper.lower_bounds",
     "paper_options": "experiments.paper.options",

@@ -1,0 +1,1 @@
+"""Experiments that differentiate through a solve."""

@@ -1,0 +1,1 @@
+"""The experiments of Zhang and Lan. docs/reproduction.md reports them."""

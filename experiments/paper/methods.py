@@ -1,0 +1,38 @@
+"""The solvers by name, and their work as the paper counts it."""
+
+from typing import Any, Literal
+
+import acgdjax as ax
+
+Method = Literal[
+    "ACGD", "AdaptiveACGD", "ACGDS", "AdaptiveACGDS", "APDB", "APDB last", "RestartedACGD"
+]
+
+
+def make_solver(method: str, smoothness: Any, max_inner_steps: int = 100_000) -> ax.Solver:
+    """The solver with the paper's settings. Each takes only the arguments that it has use for."""
+    if method == "RestartedACGD":
+        return ax.RestartedACGD()
+    if method.startswith("APDB"):
+        return ax.APDB(last_iterate=method == "APDB last")
+    budget = {"max_inner_steps": max_inner_steps} if is_sliding(method) else {}
+    return getattr(ax, method)(smoothness, **budget)
+
+
+def is_sliding(method: str) -> bool:
+    """Whether the method is Algorithm 3 or 4."""
+    return method.endswith("ACGDS")
+
+
+def work(method: str, stats: ax.Stats) -> dict[str, Any]:
+    """The counts of a run, less the oracle calls that only monitor it."""
+    counts = {"steps": stats.steps, "gradients": stats.gradient_calls, "restarts": stats.restarts}
+    if method in ("ACGD", "ACGDS", "APDB"):
+        counts["gradients"] = stats.gradient_calls - stats.steps
+    if is_sliding(method):
+        counts["inner_steps"] = (stats.matvecs - stats.steps) // 2
+    if is_sliding(method) or method.startswith("APDB"):
+        counts["matvecs"] = stats.matvecs
+    if method == "RestartedACGD":
+        counts["hessians"] = stats.hessian_calls
+    return counts

@@ -1,0 +1,129 @@
+"""Work and time as the problem grows. Runs are timed, so they go one at a time, not in a batch."""
+
+import functools
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import pandas as pd
+from matplotlib.figure import Figure
+
+import acgdjax as ax
+from acgdjax.problems import QCQP, random_qcqp
+from experiments.paper.methods import Method, make_solver, work
+from experiments.paper.pursuit import meets, pursue
+from experiments.paper.reference import Reference, reference
+from experiments.registry import Cell, Row
+from experiments.runner import report
+from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some
+
+_pursue = jax.jit(pursue)
+_init = jax.jit(lambda solver, instance: solver.init(instance.problem, instance.x0))
+
+
+@dataclass(frozen=True)
+class Config:
+    """Each size is (constraints, variables).
+
+    `time_limit` is in CPU seconds, for all the seeds of one method at one size. The seeds run in
+    turn until it is spent.
+    """
+
+    sizes: Some[tuple[Count, Count]]
+    alpha: NonNegative
+    accuracies: Some[Positive]
+    methods: Some[Method]
+    seeds: Some[Seed]
+    first_guess: Positive
+    time_limit: Positive
+
+
+def cells(config: Config) -> list[Cell]:
+    return [{"m": m, "n": n, "method": name} for m, n in config.sizes for name in config.methods]
+
+
+def run(config: Config, cell: Cell) -> list[Row]:
+    rows: list[Row] = []
+    left = config.time_limit
+    for seed in config.seeds:
+        if left <= 0:
+            break
+        drawn = seed, cell["n"], cell["m"], config.alpha
+        trial = _trial(config, cell["method"], random_qcqp(*drawn), _reference(*drawn), left)
+        rows += [{"seed": seed} | row for row in trial]
+        left -= trial[-1]["seconds"]
+    return rows
+
+
+@functools.cache
+def _reference(seed: int, n: int, m: int, alpha: float) -> Reference:
+    return reference(random_qcqp(seed, n, m, alpha))
+
+
+def _trial(
+    config: Config, method: str, instance: QCQP, known: Reference, limit: float
+) -> list[Row]:
+    """One run, with a row for each accuracy. It goes in bursts, to look at the clock between."""
+    solver, optimum = make_solver(method, config.first_guess), float(known.optimum)
+
+    def burst(state: ax.State, accuracy: float, steps: int) -> ax.State:
+        until = int(state.stats.steps) + steps
+        return jax.block_until_ready(
+            _pursue(solver, instance.problem, state, optimum, accuracy, until)
+        )
+
+    state = burst(_init(solver, instance), 1.0, 0)  # compiles, off the clock
+    rows, seconds = [], 0.0
+    for accuracy in sorted(config.accuracies, reverse=True):
+        while not (reached := meets(state, optimum, accuracy)) and state.running:
+            if seconds >= limit:
+                break
+            steps, begun = 1 + int(state.stats.steps) // 10, time.process_time()
+            state = burst(state, accuracy, steps)
+            seconds += time.process_time() - begun
+        failure = "time limit" if state.running else ax.Status(int(state.status)).name
+        row = {"L_agg": known.smoothness, "accuracy": accuracy, "seconds": seconds}
+        rows.append(
+            row | {"outcome": "reached" if reached else failure} | work(method, state.stats)
+        )
+    return rows
+
+
+def table(config: Config, rows: pd.DataFrame) -> str:
+    lines = []
+    for (m, n, accuracy), group in rows.groupby(["m", "n", "accuracy"], sort=False):
+        line: dict[str, Any] = {"m × n": f"{m} × {n}", "accuracy": f"{accuracy:.0e}"}
+        methods = group.groupby("method", sort=False)
+        lines.append(line | {name: _entry(runs, len(config.seeds)) for name, runs in methods})
+    return (
+        "Gradient calls / CPU seconds: means over the seeds that reach the accuracy, with their "
+        f"number in brackets where it is not all {len(config.seeds)}. The time limit is "
+        f"{config.time_limit:g} CPU seconds for all the seeds of a method at a size.\n\n"
+        + report.markdown(pd.DataFrame(lines))
+    )
+
+
+def _entry(runs: pd.DataFrame, seeds: int) -> str:
+    good = runs[runs["outcome"] == "reached"]
+    if good.empty:
+        return f"{runs['outcome'].iloc[0]} after {runs['gradients'].iloc[0]:.0f}"
+    means = f"{report.text(good['gradients'].mean())} / {good['seconds'].mean():.2g}"
+    return means if len(good) == seeds else f"{means} [{len(good)}]"
+
+
+def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
+    figure, panels = report.figure(1, 2)
+    accuracy = min(config.accuracies)
+    finest = rows[rows["accuracy"] == accuracy]
+    for axes, column in zip(panels, ("gradients", "seconds"), strict=True):
+        for index, (method, runs) in enumerate(finest.groupby("method", sort=False)):
+            good = runs[runs["outcome"] == "reached"]
+            axes.loglog(good.groupby("n")[column].mean(), label=method, **report.style(index))
+            cut_short = runs[~runs["n"].isin(good["n"])].groupby("n")[column].max()
+            axes.loglog(cut_short, linestyle="", fillstyle="none", **report.style(index))
+        axes.set(xlabel="variables (hollow: stopped short)")
+    panels[0].set(ylabel=f"gradient calls to {accuracy:g}")
+    panels[1].set(ylabel=f"CPU seconds to {accuracy:g}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return {"work": figure}
