@@ -1,0 +1,62 @@
+site_name: acgdjax
+site_description: Smooth convex optimisation under function constraints, in JAX
+# The built site then opens from the file system, with no server.
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Stating a problem: problems.md
+      - Choosing a solver: solvers.md
+      - Statuses and remedies: statuses.md
+      - Derivatives: derivatives.md
+      - Batches and devices: batches.md
+      - Applications: applications.md
+      - From other libraries: migration.md
+  - Methods:
+      - The default solver: default-solver.md
+      - Termination: termination.md
+      - The paper's methods: methods.md
+  - Measurements:
+      - Reliability: reliability.md
+      - Performance: performance.md
+      - Reproducing the paper: reproduction.md
+      - Running experiments: experiments.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
