@@ -74,8 +74,8 @@ def minimize(
 
     Examples:
         >>> import jax.numpy as jnp, acgdjax as ax
-        >>> target = jnp.array([3.0, 4.0])
-        >>> solution = ax.minimize(lambda x: jnp.sum((x - target) ** 2), [0, 0], lambda x: x @ x - 1)
+        >>> p = jnp.array([3.0, 4.0])
+        >>> solution = ax.minimize(lambda x: jnp.sum((x - p) ** 2), [0, 0], lambda x: x @ x - 1)
         >>> [round(float(entry), 3) for entry in solution.x]
         [0.6, 0.8]
     """

@@ -1,5 +1,6 @@
 """The Jacobian of the constraints as an operator: dense, sparse or known only by its products."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -141,7 +142,13 @@ class StackedJacobian(Jacobian):
     def dense(self) -> Array:
         if not self.blocks:
             return jnp.zeros((0, self.width), self.dtype)
-        return jnp.concatenate([block.dense() for block in self.blocks])
+        # Unlike `concatenate`, a sum of padded blocks leaves sharded rows sharded.
+        ends, total = itertools.accumulate(self.heights), sum(self.heights)
+        parts = [
+            jnp.pad(block.dense(), ((end - height, total - end), (0, 0)))
+            for block, height, end in zip(self.blocks, self.heights, ends, strict=True)
+        ]
+        return self._add(parts)
 
     def row_sums(self, sizes: Array) -> Array:
         return join([block.row_sums(sizes) for block in self.blocks], self.dtype)

@@ -4,9 +4,9 @@ from typing import Any
 
 from acgdjax._model.checks import describe, require_callable
 from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.function import hold
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.regularizers import Regularizer
-from acgdjax._model.function import hold
 from acgdjax._pytree import PyTree, Record
 
 

@@ -65,7 +65,7 @@ class Solver(Record):
         return state
 
     def _stages(self, problem: FlatProblem) -> list[Stage]:
-        """The loops to run in turn. In a batch, a later loop costs nothing unless a lane needs it."""
+        """The loops to run in turn. A batch skips a later loop unless a lane needs it."""
         return [Stage(self.step)]
 
 

@@ -70,7 +70,7 @@ def interior_point(
         # Stiff rows drown the Hessian in rounding and soft ones move the duals slowly, so the
         # stiffness leans towards whichever residual lags.
         lag = (infeasibility / reach + finest) / (largest(dual) / strength + finest)
-        lean = jnp.where(lag > 30, 5, jnp.where(lag < 1 / 30, 0.2, 1)).astype(dtype)
+        lean = jnp.where(lag > 30, 5, jnp.where(lag < 1 / 30, 0.2, jnp.ones_like(lag)))
         lagging = (residual > 1e-3 * relative_gap) & (residual < 1e-3)
         tilt = jnp.clip(search.tilt * jnp.where(lagging, lean, 1), 1e-4, 1e4)
         give = qp.softness + 1 / (tilt * qp.stiffest(jnp.maximum(reach, length), strength))
@@ -134,9 +134,8 @@ def interior_point(
         _Search(start, start, infinite, infinite, jnp.ones_like(force), count(0), count(0)),
     )
     duals = end.best.prices[0] - end.best.prices[1]
-    return Iterate(
-        end.best.x, duals, end.best_error <= jnp.maximum(tolerance, finest**0.5), end.iterations
-    )
+    converged = (end.best_error <= tolerance) | (end.best_error <= finest**0.5)
+    return Iterate(end.best.x, duals, converged, end.iterations)
 
 
 def _near_guess(

@@ -46,7 +46,8 @@ def shows_unbounded(
     blocked |= jnp.any(_approaches(move, slack * largest(move), *problem.simple.bounds(x)))
     along_ray = is_flat & ~blocked & (largest(move) > 0.1 * largest(x))
     along_ray &= not problem.simple.is_euclidean_only
-    return distance > jnp.where(along_ray, by_precision(x, 1e9, 1e6), by_precision(x, 1e20, 1e12))
+    far, infinite = by_precision(x, 1e9, 1e6), by_precision(x, 1e20, 1e12)
+    return (along_ray & (distance > far)) | (distance > infinite)
 
 
 def _approaches(rates: Array, noise: Array, lower: Array, upper: Array) -> Array:

@@ -63,7 +63,7 @@ def _judge_trial(
 
     missed = jnp.where(seen > 1.5 * model.bend, divide(seen - model.bend, model.length), 0)
     is_quadratic = jnp.abs(seen - model.bend) <= 1e-4 * modelled
-    relief = 0.1 if has_curved_rows else jnp.where(is_quadratic, 1e-4, 0.1).astype(seen.dtype)
+    relief = jnp.where(is_quadratic & (not has_curved_rows), 1e-4, jnp.full_like(seen, 0.1))
     eased = jnp.where(model.fraction == 1, relief, 1) * model.damping
     eased = jnp.where(pending, jnp.maximum(eased, 0.5 * missed), eased)
     damping = jnp.where(shrink < 1, model.damping / shrink, eased)

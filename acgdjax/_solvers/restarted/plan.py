@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from acgdjax._flat.blocks import FunctionBlock
 from acgdjax._flat.problem import FlatProblem
-from acgdjax._flat.sets import L1BallSet
+from acgdjax._steps.lifting import is_split
 
 # `auto` forms no array with more entries than this.
 _AUTO_ENTRIES = 4e7
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
     rungs: tuple[Rung, ...]
     matrix_free: bool
-    newton_cost: float
+    newton_cost: int
     large: bool
     first_damping: float
 
@@ -66,7 +66,7 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
     return Plan(tuple(rungs), matrix_free, _newton_cost(problem), large, 1e-9 if bold else 1e-2)
 
 
-def _newton_cost(problem: FlatProblem) -> float:
+def _newton_cost(problem: FlatProblem) -> int:
     """Count entries read. Matrix-matrix products run about 20 times as fast per entry."""
     n, m = _program_width(problem), problem.num_rows
     blocks = [problem.objective, *problem.blocks]
@@ -74,20 +74,13 @@ def _newton_cost(problem: FlatProblem) -> float:
     hessian = sum(
         block.cost * n / (10 if block.has_hessian else 1) for block in blocks if not block.is_linear
     )
-    return 2 + (hessian + 4 * n * n * (m + n / 3) / 20) / (
-        first_order + 20 * m * n * _density(problem)
-    )
-
-
-def _density(problem: FlatProblem) -> float:
-    dense = sum(block.size for block in problem.blocks if not block.is_linear)
-    return dense / max(problem.num_rows, 1)
+    first_order += 20 * n * sum(block.size for block in problem.blocks if not block.is_linear)
+    factorizations = 4 * n * n * (m + n / 3) / 20
+    return min(2 + round((hessian + factorizations) / first_order), 10**6)
 
 
 def _program_width(problem: FlatProblem) -> int:
-    simple = problem.simple
-    split = simple.l1 is not None or any(isinstance(each, L1BallSet) for each in simple.sets)
-    return problem.num_variables * (2 if split else 1)
+    return problem.num_variables * (2 if is_split(problem.simple) else 1)
 
 
 def _refuse_conflicts(problem: FlatProblem, metric: str, step: str, jacobian: str) -> None:
@@ -115,6 +108,6 @@ def _refuse_conflicts(problem: FlatProblem, metric: str, step: str, jacobian: st
         size = shape[0] * shape[1] * problem.layout.dtype.itemsize
         if chosen and size > _REFUSED_BYTES:
             raise ValueError(
-                f"{option} needs several {shape[0]:,} × {shape[1]:,} arrays of {size / 1e9:,.1f} GB "
-                f"each, which is too much memory. Use {alternative} or 'auto'."
+                f"{option} needs several {shape[0]:,} × {shape[1]:,} arrays of "
+                f"{size / 1e9:,.1f} GB each, which is too much memory. Use {alternative} or 'auto'."
             )

@@ -121,7 +121,8 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     diverging = (state.residuals.feasibility > 0.1) & (
         state.violation > 30 * memory.watch.records[2]
     )
-    lost = diverging | (memory.failures >= 2 + min(plan.newton_cost / 10, 10))
+    patience = 2 + min(plan.newton_cost // 10, 10)
+    lost = (diverging & (memory.failures > 0)) | (memory.failures >= patience)
     stuck = lost | (memory.watch.idle >= 30)
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
