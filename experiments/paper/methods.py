@@ -31,7 +31,8 @@ def work(method: str, stats: ax.Stats) -> dict[str, Any]:
         counts["gradients"] = stats.gradient_calls - stats.steps
     if is_sliding(method):
         counts["inner_steps"] = (stats.matvecs - stats.steps) // 2
-    if is_sliding(method) or method.startswith("APDB"):
+    # The exact steps of Algorithms 1 and 2 factorise, so products do not measure their work.
+    if method not in ("ACGD", "AdaptiveACGD"):
         counts["matvecs"] = stats.matvecs
     if method == "RestartedACGD":
         counts["hessians"] = stats.hessian_calls

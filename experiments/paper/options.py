@@ -1,7 +1,7 @@
 """What each option that departs from the paper buys: the work until `SOLVED`."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import jax
@@ -15,7 +15,7 @@ from experiments.paper.methods import work
 from experiments.paper.reference import Reference, draw_batch
 from experiments.registry import Cell, Row
 from experiments.runner import report
-from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some
+from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some, suggest
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class Variant:
     options: dict[str, bool | float | str]
 
     def __post_init__(self) -> None:
+        valid = [field.name for field in fields(getattr(ax, self.method))]
+        for key in self.options:
+            if key not in valid:
+                raise ValueError(f"unknown option {key!r} of {self.method}; {suggest(key, valid)}")
         try:
             self.solver(1.0)
         except TypeError as error:

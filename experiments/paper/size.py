@@ -2,7 +2,7 @@
 
 import functools
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ class Config:
     """Each size is (constraints, variables).
 
     `time_limit` is in CPU seconds, for all the seeds of one method at one size. The seeds run in
-    turn until it is spent.
+    turn while there is time for another. `last_size_limits` replaces it at the last size.
     """
 
     sizes: Some[tuple[Count, Count]]
@@ -37,6 +37,12 @@ class Config:
     seeds: Some[Seed]
     first_guess: Positive
     time_limit: Positive
+    last_size_limits: dict[Method, Positive] = field(default_factory=dict)
+
+    def limit(self, cell: Cell) -> float:
+        """The CPU seconds that a cell may spend."""
+        last = (cell["m"], cell["n"]) == self.sizes[-1]
+        return (self.last_size_limits if last else {}).get(cell["method"], self.time_limit)
 
 
 def cells(config: Config) -> list[Cell]:
@@ -45,14 +51,15 @@ def cells(config: Config) -> list[Cell]:
 
 def run(config: Config, cell: Cell) -> list[Row]:
     rows: list[Row] = []
-    left = config.time_limit
+    left = config.limit(cell)
     for seed in config.seeds:
-        if left <= 0:
-            break
         drawn = seed, cell["n"], cell["m"], config.alpha
         trial = _trial(config, cell["method"], random_qcqp(*drawn), _reference(*drawn), left)
         rows += [{"seed": seed} | row for row in trial]
         left -= trial[-1]["seconds"]
+        # A run that is begun too late would count only if it were quick, and bias the mean.
+        if left < 1.5 * trial[-1]["seconds"]:
+            break
     return rows
 
 
@@ -94,22 +101,31 @@ def table(config: Config, rows: pd.DataFrame) -> str:
     lines = []
     for (m, n, accuracy), group in rows.groupby(["m", "n", "accuracy"], sort=False):
         line: dict[str, Any] = {"m × n": f"{m} × {n}", "accuracy": f"{accuracy:.0e}"}
+        line["L_agg"] = group.groupby("seed")["L_agg"].first().mean()
         methods = group.groupby("method", sort=False)
-        lines.append(line | {name: _entry(runs, len(config.seeds)) for name, runs in methods})
+        lines.append(line | {name: _entry(config, runs) for name, runs in methods})
     return (
-        "Gradient calls / CPU seconds: means over the seeds that reach the accuracy, with their "
-        f"number in brackets where it is not all {len(config.seeds)}. The time limit is "
-        f"{config.time_limit:g} CPU seconds for all the seeds of a method at a size.\n\n"
-        + report.markdown(pd.DataFrame(lines))
+        "Gradient calls (and products with the Jacobian) / CPU seconds: means over the seeds that "
+        f"reach the accuracy, with their number in brackets where it is not {len(config.seeds)}."
+        "\n\n" + report.markdown(pd.DataFrame(lines))
     )
 
 
-def _entry(runs: pd.DataFrame, seeds: int) -> str:
-    good = runs[runs["outcome"] == "reached"]
+def _entry(config: Config, runs: pd.DataFrame) -> str:
+    good, first = runs[runs["outcome"] == "reached"], runs.iloc[0]
     if good.empty:
-        return f"{runs['outcome'].iloc[0]} after {runs['gradients'].iloc[0]:.0f}"
-    means = f"{report.text(good['gradients'].mean())} / {good['seconds'].mean():.2g}"
-    return means if len(good) == seeds else f"{means} [{len(good)}]"
+        limit = f" of {config.limit(first.to_dict()):g} s" * (first["outcome"] == "time limit")
+        return f"{first['outcome']}{limit} after {first['gradients']:.0f}"
+    means = good.reindex(columns=["gradients", "matvecs", "hessians", "seconds"]).mean()
+    words = [report.text(means["gradients"])]
+    if means["hessians"] > 0:
+        words.append(f"+ {report.text(means['hessians'])} Hessian calls")
+    if means["matvecs"] > 0:
+        words.append(f"({means['matvecs']:.0f})")
+    words.append(f"/ {means['seconds']:.{2 if means['seconds'] < 10 else 3}g}")
+    if len(good) < len(config.seeds):
+        words.append(f"[{len(good)}]")
+    return " ".join(words)
 
 
 def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
