@@ -136,3 +136,18 @@ def test_unreadable_files_get_one_line(launch, tmp_path, capsys):
     assert "line 1 is not UTF-8" in capsys.readouterr().err
     assert main([str(tmp_path / "toi.toml")]) == 2
     assert "'toy.toml'" in capsys.readouterr().err
+
+
+def test_chosen_cells_run_alone_and_again(launch, tmp_path):
+    assert launch(TEXT, "--only", "seed=1,3") == 0
+    assert results(tmp_path) == [2, 6]
+    assert launch(TEXT, "--only", "seed=[23]", "--again") == 0
+    assert measured == [1, 3, 2, 3]
+    assert results(tmp_path) == [2, 4, 6]
+
+
+@pytest.mark.parametrize(("choice", "nearest"), [("sede=1", "'seed'"), ("seed=22", "'2'")])
+def test_a_choice_of_no_cell_gets_one_line(launch, capsys, choice, nearest):
+    assert launch(TEXT, "--only", choice) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert nearest in line and not measured
