@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.blocks import Block, QuadraticBlock
+from acgdjax._flat.blocks import Block, FactoredBlock, QuadraticBlock
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._numerics import probe
 
@@ -43,18 +43,29 @@ class Hessian:
         return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
 
     def diagonal(self) -> Array:
-        """The diagonal of a stored H; otherwise a diagonal that equilibrates it (Ruiz's method)."""
-        if not self._implicit:
-            return sum((jnp.abs(jnp.diag(m)) for m in self._matrices), jnp.zeros_like(self._x))
+        """The diagonal of H where a formula gives it; elsewhere a stand-in of the same scale."""
+        parts, unknown = [jnp.abs(jnp.diag(matrix)) for matrix in self._matrices], []
+        for (block, weights), product in zip(self._implicit, self._products, strict=True):
+            if isinstance(block, FactoredBlock):
+                parts.append(jnp.sum(jnp.abs(weights)[:, None, None] * block.B**2, axis=(0, 1)))
+            else:
+                unknown.append(product)
+        if unknown:
+            parts.append(_equilibrate(unknown, self._x))
+        return sum(parts, jnp.zeros_like(self._x))
 
-        def balance(diagonal: Array, seeds: Array) -> tuple[Array, None]:
-            root = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-            probes = jax.vmap(functools.partial(probe, self._x))(seeds)
-            images = jax.vmap(self.matvec)(probes / root)
-            return root * jnp.linalg.norm(images, axis=0) / jnp.linalg.norm(probes, axis=0), None
 
-        seeds = jnp.arange(_ROUNDS * _PROBES, dtype=jnp.int32).reshape(_ROUNDS, _PROBES)
-        return lax.scan(balance, jnp.ones_like(self._x), seeds)[0]
+def _equilibrate(products: list[Callable[[Array], Array]], like: Array) -> Array:
+    """A diagonal that balances the rows of a sum of operators (Ruiz's method, by probing)."""
+
+    def balance(diagonal: Array, seeds: Array) -> tuple[Array, None]:
+        root = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+        probes = jax.vmap(functools.partial(probe, like))(seeds)
+        images = sum(jax.vmap(product)(probes / root) for product in products)
+        return root * jnp.linalg.norm(images, axis=0) / jnp.linalg.norm(probes, axis=0), None
+
+    seeds = jnp.arange(_ROUNDS * _PROBES, dtype=jnp.int32).reshape(_ROUNDS, _PROBES)
+    return lax.scan(balance, jnp.ones_like(like), seeds)[0]
 
 
 def _product(block: Block, x: Array, weights: Array) -> Callable[[Array], Array]:

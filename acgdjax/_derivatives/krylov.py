@@ -38,6 +38,14 @@ class _Refinement(NamedTuple):
     rounds: Array
 
 
+class _Conjugate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    is_curved: Array
+    iterations: Array
+
+
 class _LeastSquares(NamedTuple):
     residual: Array
     direction: Array
@@ -67,7 +75,35 @@ def minres(product: Operator, side: Array, limit: Array) -> tuple[Array, Array]:
 
     start = _Refinement(jnp.zeros_like(side), side, count(0), count(0))
     end = lax.while_loop(unfinished, refine, start)
-    return end.solution, norm(end.residual) <= 100 * goal
+    return end.solution, is_accepted(end.residual, side)
+
+
+def projected_cg(product: Operator, project: Operator, side: Array, limit: Array) -> Array:
+    """Conjugate gradients within a subspace. They stop at a direction that has no curvature."""
+    goal = 10 * _goal(side)
+
+    def descend(state: _Conjugate) -> _Conjugate:
+        direction, squares = state.direction, state.residual @ state.residual
+        image = product(direction)
+        curvature = direction @ image
+        is_curved = curvature > 16 * epsilon(side) * (direction @ direction)
+        length = jnp.where(is_curved, squares / curvature, 0)
+        # Projecting the whole residual keeps rounding from leading it out of the subspace.
+        residual = project(state.residual - length * image)
+        following = residual + (residual @ residual) / squares * direction
+        solution = state.solution + length * direction
+        return _Conjugate(solution, residual, following, is_curved, state.iterations + 1)
+
+    return lax.while_loop(
+        lambda state: (norm(state.residual) > goal) & state.is_curved & (state.iterations < limit),
+        descend,
+        _Conjugate(jnp.zeros_like(side), side, side, jnp.array(True), count(0)),
+    ).solution
+
+
+def is_accepted(residual: Array, side: Array) -> Array:
+    """Whether a true residual is small enough to report its solution."""
+    return norm(residual) <= 100 * _goal(side)
 
 
 def project_onto_range(

@@ -2,16 +2,19 @@
 
 Putting `point = sides[1] + P @ w` leaves the saddle-point system `[[K, B.T], [B, 0]]` in w and the
 multipliers, with `K = P - P @ P + P @ H @ P` positive semidefinite and `B = J @ P`. Dependent rows
-make it singular, so both methods return the least-squares solution of least norm.
+make it singular, and then the methods here return the least-squares solution of least norm.
 """
 
-import jax
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._control import when
 from acgdjax._derivatives.krylov import minres, project_onto_range
-from acgdjax._derivatives.system import System, Triple
+from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination
+from acgdjax._derivatives.system import Attempt, System, Triple
 from acgdjax._flat.layout import cut
 from acgdjax._numerics import by_precision, epsilon, largest
 
@@ -39,25 +42,36 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
 
 
 def _eliminate(system: System, needed: Array, force: Array, shift: Array, offsets: Array) -> Triple:
-    reduced = system.prox(force + shift - system.curve(shift)), offsets - system.push(shift)
-    if system.is_small:
-        free, multipliers = _solve_directly(system, *reduced)
-    else:
-        solution, converged = _solve_iteratively(system, *reduced)
-        solution = jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), solution)
-        if system.fits_densely:
-            solution = when(
-                needed & ~converged, lambda: _solve_directly(system, *reduced), solution
-            )
-        free, multipliers = solution
+    sides = force + shift - system.curve(shift), offsets - system.push(shift)
+    first, *others = _methods(system)
+    solution, found = first(system, *sides)
+    for method in others:
+        retry = functools.partial(method, system, *sides)
+        solution, found = when(needed & ~found, retry, (solution, found))
+    free, multipliers = (jnp.where(found, part, jnp.nan) for part in solution)
     point = shift + system.prox(free)
     return point, force + point - system.curve(point) - system.pull(multipliers), multipliers
 
 
-def _solve_directly(system: System, force: Array, offsets: Array) -> tuple[Array, Array]:
+def _methods(system: System) -> list[Callable[[System, Array, Array], Attempt]]:
+    """The cheapest method first. The last one copes with a singular system."""
+    last = _solve_directly if system.fits_densely else _solve_iteratively
+    if system.is_small:
+        return [solve_by_elimination, last]
+    if system.rows_factor_cheaply:
+        return [functools.partial(solve_along_rows, limit=_limit(system)), last]
+    return [_solve_iteratively, last] if system.fits_densely else [last]
+
+
+def _limit(system: System) -> int:
+    # Past about n products, a factorisation is the cheaper way on.
+    return max(system.gradient.size, 500) if system.fits_densely else _MOST_ITERATIONS
+
+
+def _solve_directly(system: System, force: Array, offsets: Array) -> Attempt:
     """The null-space method: meet the rows, then balance the forces along them."""
     hessian, prox, jacobian = system.dense()
-    identity = jnp.eye(force.size, dtype=force.dtype)
+    identity, force = jnp.eye(force.size, dtype=force.dtype), prox @ force
     stiffness = prox @ (identity - prox + hessian @ prox)
     inverse, along = _invert_rows(jacobian @ prox)
 
@@ -68,7 +82,7 @@ def _solve_directly(system: System, force: Array, offsets: Array) -> tuple[Array
 
     free = inverse @ offsets
     free += axes @ (compliances * ((force - stiffness @ free) @ axes))
-    return free, (force - stiffness @ free) @ inverse
+    return (free, (force - stiffness @ free) @ inverse), jnp.array(True)
 
 
 def _invert_rows(rows: Array) -> tuple[Array, Array]:
@@ -82,12 +96,8 @@ def _invert_rows(rows: Array) -> tuple[Array, Array]:
     return (right.T / jnp.where(dependent, 1, values)) @ left.T, identity - right.T @ right
 
 
-def _solve_iteratively(
-    system: System, force: Array, offsets: Array
-) -> tuple[tuple[Array, Array], Array]:
-    n = force.size
-    # Past about n products, a factorisation is the cheaper way on.
-    limit = max(n, 500) if system.fits_densely else _MOST_ITERATIONS
+def _solve_iteratively(system: System, force: Array, offsets: Array) -> Attempt:
+    n, limit, force = force.size, _limit(system), system.prox(force)
 
     def product(unknowns: Array) -> Array:
         free, multipliers = unknowns[:n], unknowns[n:]

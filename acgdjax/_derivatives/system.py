@@ -19,6 +19,8 @@ _DENSE_VARIABLES, _DENSE_ENTRIES = 2048, 2**23
 
 # One vector for the point, one for the argument of the proximal map, and one for the rows.
 Triple = tuple[Array, Array, Array]
+# The reduced unknowns (w and the multipliers), and whether a method found them.
+Attempt = tuple[tuple[Array, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,7 @@ class System:
     gradient: Array
     is_small: bool
     fits_densely: bool
+    rows_factor_cheaply: bool
 
     def __call__(self, point: Array, target: Array, multipliers: Array) -> Triple:
         stationarity = self.curve(point) - point + target + self.pull(multipliers)
@@ -65,8 +68,12 @@ class System:
         return (
             variables[:, None] * hessian * variables,
             jax.vmap(self.prox)(jnp.eye(len(hessian), dtype=hessian.dtype)),
-            self.units.rows[:, None] * self.jacobian.dense() * variables,
+            self.dense_rows(),
         )
+
+    def dense_rows(self) -> Array:
+        """J as an array."""
+        return self.units.rows[:, None] * self.jacobian.dense() * self.units.variables
 
 
 def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> System:
@@ -80,4 +87,12 @@ def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> 
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
     target = x - units.step * gradient
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
-    return System(hessian, at.jacobian, prox_derivative, units, gradient, is_small, fits_densely)
+    sizes = is_small, fits_densely, _rows_factor_cheaply(problem)
+    return System(hessian, at.jacobian, prox_derivative, units, gradient, *sizes)
+
+
+def _rows_factor_cheaply(problem: FlatProblem) -> bool:
+    """Whether dense rows cost little beside the problem itself, as large sparse ones do not."""
+    entries = problem.num_rows * problem.num_variables
+    cost = sum(block.cost for block in [problem.objective, *problem.blocks])
+    return entries <= min(_DENSE_ENTRIES, 4 * cost + 2**16)

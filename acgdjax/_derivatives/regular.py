@@ -1,0 +1,80 @@
+"""Fast methods for the usual system, whose active rows are independent.
+
+Each says whether it succeeded, and leaves a system that is nearly singular to slower methods.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
+
+from acgdjax._derivatives.krylov import is_accepted, projected_cg
+from acgdjax._derivatives.system import Attempt, System
+from acgdjax._numerics import by_precision, count
+
+
+def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attempt:
+    """Factorise the whole system."""
+    hessian, prox, jacobian = system.dense()
+    n, rows = force.size, _ActiveRows(system, jacobian)
+    matrix = jnp.block(
+        [
+            [jnp.eye(n, dtype=force.dtype) - prox + hessian @ prox, rows.matrix.T],
+            [rows.matrix @ prox, rows.padding],
+        ]
+    )
+    factors = lu_factor(matrix)
+    unknowns = lu_solve(factors, jnp.concatenate([force, rows.pick(offsets)]))
+    found = rows.are_all & _are_sound(jnp.diag(factors[0]))
+    return (unknowns[:n], rows.spread(unknowns[n:])), found
+
+
+def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -> Attempt:
+    """Factorise the rows, and iterate in their null space, where the system is definite."""
+    rows = _ActiveRows(system, system.dense_rows())
+    normals = jax.vmap(system.prox)(rows.matrix)
+    factor = jnp.linalg.cholesky(normals @ normals.T + rows.padding)
+    independent = rows.are_all & _are_sound(jnp.diag(factor) ** 2)
+    # Products with the inverse are several times as fast in a loop as triangular solves.
+    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+
+    def weights(changes: Array) -> Array:
+        return (inverse @ changes) @ inverse
+
+    def along(direction: Array) -> Array:
+        return direction - weights(normals @ direction) @ normals
+
+    def stiffness(free: Array) -> Array:
+        move = system.prox(free)
+        return system.prox(free - move + system.curve(move))
+
+    force, free = system.prox(force), weights(rows.pick(offsets)) @ normals
+    start = along(force - stiffness(free))
+    free += projected_cg(stiffness, along, start, independent * count(limit))
+    unbalanced = force - stiffness(free)
+    converged = is_accepted(along(unbalanced), jnp.concatenate([force, start, offsets]))
+    return (free, rows.spread(weights(normals @ unbalanced))), independent & converged
+
+
+class _ActiveRows:
+    """At most n rows, with the active ones among them. More than n cannot be independent."""
+
+    def __init__(self, system: System, jacobian: Array) -> None:
+        (m, n), self._active = jacobian.shape, system.units.rows > 0
+        self._indices = jnp.argsort(~self._active)[:n] if m > n else None
+        self.matrix = self.pick(jacobian)
+        self.are_all = jnp.sum(self._active) <= n
+        # A unit diagonal for the inactive rows, which are zero.
+        self.padding = jnp.diag(~self.pick(self._active)).astype(jacobian.dtype)
+
+    def pick(self, values: Array) -> Array:
+        return values if self._indices is None else values[self._indices]
+
+    def spread(self, values: Array) -> Array:
+        if self._indices is None:
+            return values
+        return jnp.zeros(self._active.shape, values.dtype).at[self._indices].set(values)
+
+
+def _are_sound(pivots: Array) -> Array:
+    return jnp.all(jnp.abs(pivots) > by_precision(pivots, 1e-6, 1e-3))
