@@ -70,11 +70,12 @@ def _distance(x: Array, target: Array) -> Array:
 def _load_sharded(draw: Callable[[int, int], np.ndarray], each: int, n: int, mesh: Mesh) -> Array:
     """An array with `each` entries on each device. A process makes only those that it holds."""
     indices = range(each * mesh.size)
-    return jax.make_array_from_callback(
-        (len(indices), *draw(0, n).shape),
-        NamedSharding(mesh, PartitionSpec("all")),
-        lambda share: np.stack([draw(index, n) for index in indices[share[0]]]),
-    )
+
+    def load(share: Any) -> np.ndarray:
+        return np.stack([draw(index, n) for index in indices[share[0]]])
+
+    shape = len(indices), *draw(0, n).shape
+    return jax.make_array_from_callback(shape, NamedSharding(mesh, PartitionSpec("all")), load)
 
 
 def _gather(solution: ax.Solution) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class Mapper:
         return self._staged.replace(captured=captured)(numbers, instance)
 
     def on_chunk(self, shared: tuple[Any, Any], chunk: PyTree) -> PyTree:
-        """The stacked results. A single instance skips `vmap`, which turns branches into selects."""
+        """The stacked results. One instance skips `vmap`, which turns branches into selects."""
         if len(jax.tree.leaves(chunk)[0]) > 1:
             return jax.vmap(lambda instance: self(shared, instance))(chunk)
         result = self(shared, jax.tree.map(lambda leaf: leaf[0], chunk))

@@ -75,7 +75,7 @@ def _solve_block(
 
 
 def _take(batch: PyTree, start: int, size: int) -> PyTree:
-    """`size` instances, repeating the last of the batch if need be. NumPy data stays on the host."""
+    """`size` instances, repeating the last one if need be. NumPy data stays on the host."""
     rows = np.arange(start, start + size, dtype=np.int32)
 
     def take(leaf: Array | np.ndarray) -> Array | np.ndarray:

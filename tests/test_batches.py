@@ -1,0 +1,136 @@
+"""`vmap` and `sweep` give each instance the answer that it would get alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import acgdjax as ax
+
+LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
+TARGETS = 3 + np.random.default_rng(0).normal(size=(131, 2))
+
+
+def distance(x, p):
+    return jnp.sum((x - p) ** 2)
+
+
+def disc(x, p):
+    return x @ x - 1
+
+
+def nearest(p):
+    return ax.minimize(distance, jnp.zeros(2), disc, args=(p,), solver=LIGHT, tol=1e-9)
+
+
+def nearest_by_hand(targets):
+    return targets / jnp.linalg.norm(targets, axis=-1, keepdims=True)
+
+
+def test_each_lane_of_vmap_is_as_if_alone():
+    def solve(p, x0, floor, ceiling, tol, max_steps):
+        rows = [disc, ax.Linear(np.ones(2), lower=floor)]
+        options = {"domain": ax.Box(-2.0, ceiling), "tol": tol, "max_steps": max_steps}
+        return ax.minimize(distance, x0, rows, args=(p,), **options)
+
+    usual = {"p": [2, 1], "x0": [0, 0], "floor": -9, "ceiling": 2, "tol": 1e-6, "max_steps": 500}
+    changes, statuses = zip(
+        ({}, ax.Status.SOLVED),
+        ({"p": [np.nan, 1]}, ax.Status.NONFINITE),
+        ({"x0": [-2, 2], "ceiling": 0.8, "tol": 1e-9}, ax.Status.SOLVED),
+        ({"floor": 3}, ax.Status.INFEASIBLE),
+        ({"ceiling": -3}, ax.Status.INFEASIBLE),
+        ({"max_steps": 2, "tol": 0}, ax.Status.MAX_STEPS),
+        strict=True,
+    )
+    lanes = {
+        name: np.array([each.get(name, value) for each in changes], float)
+        for name, value in usual.items()
+    }
+    lanes["max_steps"] = lanes["max_steps"].astype(np.int32)
+    batch, compiled = jax.device_get(jax.jit(jax.vmap(solve))(**lanes)), jax.jit(solve)
+
+    assert tuple(batch.status) == statuses
+    assert batch.stats.steps[1] <= 1
+    np.testing.assert_allclose(batch.x[[0, 2]], [np.array([2, 1]) / 5**0.5, [0.8, 0.6]], atol=1e-5)
+    for index in range(len(changes)):
+        alone = compiled(**{name: values[index] for name, values in lanes.items()})
+        assert alone.status == batch.status[index]
+        np.testing.assert_allclose(batch.x[index], alone.x, atol=1e-8)
+        for name in ("steps", "gradient_calls", "hessian_calls"):
+            assert getattr(batch.stats, name)[index] == getattr(alone.stats, name), (index, name)
+
+
+def test_a_masked_bad_lane_leaves_a_shared_gradient_clean():
+    def loss(shift, targets):
+        solutions = ax.sweep(lambda p: nearest(p + shift), targets, chunk_size=2)
+        return jnp.sum(jnp.where(solutions.success, solutions.x[:, 0], 0))
+
+    targets = np.vstack([[np.nan, 1], TARGETS[:4]])
+    expected = jax.grad(lambda shift: nearest_by_hand(TARGETS[:4] + shift)[:, 0].sum())(np.ones(2))
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.ones(2), targets), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("length", [131, 0, 1, 64])
+def test_a_sweep_of_solves(length):
+    solutions = ax.sweep(nearest, TARGETS[:length])
+    assert solutions.success.shape == (length,) and solutions.success.all()
+    np.testing.assert_allclose(solutions.x, nearest_by_hand(TARGETS[:length]), atol=1e-7)
+
+
+def arithmetic(instance):
+    return {"sum": instance["a"].sum() + instance["b"], "pair": (2 * instance["a"], None)}
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("chunk_size", [None, 7, 100, 1000])
+def test_chunks_of_any_size_keep_the_order(chunk_size, wrap):
+    batch = {"a": TARGETS, "b": jnp.arange(131)}
+    found = wrap(lambda batch: ax.sweep(arithmetic, batch, chunk_size=chunk_size))(batch)
+    jax.tree.map(np.testing.assert_allclose, found, jax.vmap(arithmetic)(batch))
+
+
+def test_a_new_length_traces_nothing():
+    traces = []
+
+    def count(instance):
+        traces.append(instance)
+        return instance
+
+    for length in (5, 70, 131):
+        ax.sweep(count, TARGETS[:length])
+    assert len(traces) == 1
+
+
+def test_working_memory_follows_the_chunk_and_not_the_batch():
+    def wasteful(number):
+        return jnp.sort(jnp.sin(number * jnp.arange(10_000)))[3]
+
+    def working_bytes(chunk_size):
+        sweep = jax.jit(lambda batch: ax.sweep(wasteful, batch, chunk_size=chunk_size))
+        return sweep.lower(np.ones(1000)).compile().memory_analysis().temp_size_in_bytes
+
+    assert 50 * working_bytes(10) < working_bytes(1000)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_the_progress_bar_counts_instances_and_not_padding(wrap, capsys):
+    wrap(lambda batch: ax.sweep(jnp.sum, batch, chunk_size=7, progress=True))(TARGETS)
+    jax.effects_barrier()
+    assert "131/131" in capsys.readouterr().err.split("\r")[-1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "words"),
+    [
+        ({"fn": 3}, TypeError, "fn"),
+        ({"batch": {"a": np.ones(2), "b": np.ones(3)}}, ValueError, "share a first axis"),
+        ({"batch": 1.0}, ValueError, "share a first axis"),
+        ({"chunk_size": 0}, ValueError, "at least 1"),
+        ({"chunk_size": 2.5}, TypeError, "integer"),
+        ({"mesh": "cpu"}, TypeError, "Mesh"),
+    ],
+)
+def test_wrong_input(changes, error, words):
+    with pytest.raises(error, match=words):
+        ax.sweep(**{"fn": jnp.sum, "batch": TARGETS} | changes)
