@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._control import when
 from acgdjax._flat.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
+from acgdjax._numerics import divide, epsilon, probe
 from acgdjax._pytree import Record, static
 from acgdjax._staging import Staged
 
 # The most entries that a batch of derivatives may hold in one intermediate array.
 _BATCH_ENTRIES = 2**24
+_SMALL_QUADRATIC = 100_000
 
 
 class Block(Record):
@@ -72,21 +75,45 @@ class MatrixBlock(Block):
 
 
 class QuadraticBlock(Block):
-    """`x @ P @ x / 2 + q @ x + r`, with symmetric P."""
+    """`x @ P @ x / 2 + q @ x + r`. `lopsided` says whether P is not symmetric, unless it is
+    known to be."""
 
     P: Array
     q: Array
     r: Array
+    lopsided: Array | None
+
+    @classmethod
+    def of(cls, P: Array, q: Array, r: Array) -> "QuadraticBlock":
+        """Symmetrise a small P. A copy of a large one would cost as much as the whole solve."""
+        if P.size <= _SMALL_QUADRATIC:
+            return cls(len(P), (P + P.mT) / 2, q, r, None)
+        fixed, vector = lax.stop_gradient(P), probe(q[0], 0).astype(P.dtype)
+        right, left = _times(fixed, vector), _transposed_times(fixed, vector)
+        sizes = jnp.max(jnp.abs(right), axis=1, keepdims=True)
+        errors, heights = (jnp.sum(divide(jnp.abs(a), sizes, 1), 0) for a in (right - left, right))
+        return cls(len(P), P, q, r, jnp.any(errors > 100 * epsilon(P) * heights))
 
     def values(self, x: Array) -> Array:
-        return self.linearize(x, False)[0]
+        return (_times(self.P, x) / 2 + self.q) @ x + self.r
 
     def linearize(self, x: Array, matrix_free: bool) -> tuple[Array, Jacobian]:
-        bent = (self.P.reshape(-1, x.size) @ x).reshape(self.q.shape)
+        bent = _times(self.P, x)
+        if self.lopsided is not None:
+            bent = when(self.lopsided, lambda: (bent + _transposed_times(self.P, x)) / 2, bent)
         return (bent / 2 + self.q) @ x + self.r, DenseJacobian(bent + self.q)
 
     def hessian(self, x: Array, weights: Array) -> Array:
-        return (weights @ self.P.reshape(self.size, -1)).reshape(x.size, x.size)
+        total = (weights @ self.P.reshape(self.size, -1)).reshape(x.size, x.size)
+        return total if self.lopsided is None else (total + total.T) / 2
+
+
+def _times(stack: Array, x: Array) -> Array:
+    return (stack.reshape(-1, x.size) @ x).reshape(stack.shape[:2])
+
+
+def _transposed_times(stack: Array, x: Array) -> Array:
+    return jnp.sum(x[:, None] * stack, axis=1)
 
 
 class FactoredBlock(Block):
@@ -100,7 +127,7 @@ class FactoredBlock(Block):
         return self.linearize(x, False)[0]
 
     def linearize(self, x: Array, matrix_free: bool) -> tuple[Array, Jacobian]:
-        images = (self.B.reshape(-1, x.size) @ x).reshape(self.B.shape[:2])
+        images = _times(self.B, x)
         values = jnp.sum(images**2, axis=1) / 2 + self.q @ x + self.r
         return values, DenseJacobian(jnp.einsum("mk,mkn->mn", images, self.B) + self.q)
 

@@ -106,7 +106,7 @@ def _quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
     r = _broadcast(form.r, (size,), layout.dtype, f"{name}: Quadratic's r")
     if form._factored:
         return Shaped(FactoredBlock(size, matrices, q, r), (size,))
-    return Shaped(QuadraticBlock(size, (matrices + matrices.mT) / 2, q, r), (size,))
+    return Shaped(QuadraticBlock.of(matrices, q, r), (size,))
 
 
 def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:

@@ -76,7 +76,7 @@ def assess(
     `decrement` is a further estimate of the gap, such as a Newton step gives.
     """
     x, simple = at.point, problem.simple
-    eps, resolution = epsilon(x), by_precision(x, 1e-8, 1e-2)
+    eps = epsilon(x)
     size, reach = jnp.abs(x), largest(scales.extent)
     penalty = simple.value(x)
     value = at.value + penalty
@@ -92,9 +92,8 @@ def assess(
     )
     objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * (work - linear_work))
     objective = jnp.maximum(objective, jnp.minimum(past, 1))
-    force_sizes = (
-        forces + jnp.sqrt(curvature * objective) + divide(resolution**0.75 * objective, reach)
-    )
+    least_force = divide(by_precision(x, 1e-6, 3e-2) * objective, reach)
+    force_sizes = forces + jnp.sqrt(curvature * objective) + least_force
 
     # One proximal-gradient step, of a length that moves each variable by about its own size.
     steps = jnp.clip(divide(jnp.maximum(work, objective), force_sizes**2, 1), tiny(x), 1 / tiny(x))
@@ -112,7 +111,8 @@ def assess(
     gap = jnp.maximum(gap - 4 * eps * (linear_work + jnp.abs(penalty)), 0)
 
     excess = problem.excess(at.rows)
-    least_sizes = at.jacobian.row_sums(resolution**0.5 * scales.extent + resolution * reach)
+    least = by_precision(x, 1e-4, 1e-2) * scales.extent + by_precision(x, 1e-8, 1e-6) * reach
+    least_sizes = at.jacobian.row_sums(least)
     row_sizes = at.jacobian.row_sums(size) + jnp.minimum(least_sizes, 1)
     # Large rows are held to `tol` in their own units too, as far as the dtype easily allows.
     row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)

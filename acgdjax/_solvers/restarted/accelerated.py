@@ -17,8 +17,9 @@ from acgdjax._steps.sliding import Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem
 from acgdjax._termination.secant import Secant, compare
 
-_INNER_ACCURACY = 1e-3
+_INNER_ACCURACY = 2e-2
 _INNER_BUDGET = 500
+_LAG = 1.0
 _SAFEGUARD_PATIENCE = 50
 
 
@@ -66,15 +67,19 @@ def _take_step(
 
     mean = old.mean + old.theta * (step.point - old.mean)
     overshot = (step.point - old.center) @ (shape * (mean - old.mean)) < 0
+    # Once x has settled, its mean would only creep after it, so the mean jumps there.
+    pace, mean_pace = (jnp.sum(shape * d**2) for d in (step.point - old.center, mean - old.mean))
+    lagging = (pace < _LAG**2 * mean_pace) & (old.theta < 1) & (old.caution == 0)
+    mean = jnp.where(lagging, step.point, mean)
     guarded = memory.watch.idle == _SAFEGUARD_PATIENCE
     cause = state.restart
     for condition, name in [
-        (overshot, Restart.MOMENTUM),
+        (overshot | lagging, Restart.MOMENTUM),
         (surprised, Restart.CURVATURE),
         (guarded, Restart.SAFEGUARD),
     ]:
         cause = jnp.where(condition, count(name), cause)
-    restart = overshot | surprised | guarded
+    restart = overshot | lagging | surprised | guarded
     theta = jnp.where(restart, 1, old.theta * (jnp.sqrt(old.theta**2 + 4) - old.theta) / 2)
     center = jnp.where(restart, mean, step.point)
     momentum = old.replace(center=center, mean=mean, theta=theta, caution=old.caution + guarded)
@@ -94,7 +99,7 @@ def _solve(sub: Subproblem, state: State, rung: Rung, enabled: Array) -> tuple[S
     if rung.step == "exact":
         return exact_step(sub, state.multipliers, enabled), memory.dual_curvature
     caution = jnp.minimum(memory.momentum.caution, 2)
-    accuracy = _INNER_ACCURACY * 0.1 ** caution.astype(sub.center.dtype)
+    accuracy = _INNER_ACCURACY * 0.03 ** caution.astype(sub.center.dtype)
     effort = Effort(accuracy, enabled * _INNER_BUDGET * (1 + 2 * caution), memory.dual_curvature)
     return sliding_step(sub, state.multipliers, effort)
 
@@ -117,7 +122,7 @@ def _follow(state: State, seen: Array) -> Array:
     # A smaller L also makes the subproblem harder.
     held = (memory.failures > 0) | ((memory.momentum.caution > 0) & (memory.watch.idle > 0))
     relaxed = jnp.where(held, old, relaxed)
-    return jnp.maximum(jnp.where(seen > old, jnp.maximum(seen, 1.2 * old), relaxed), tiny(old))
+    return jnp.maximum(jnp.where(seen > old, jnp.maximum(seen, 1.5 * old), relaxed), tiny(old))
 
 
 def _back_away(state: State, secant: Secant, seen: Array) -> State:

@@ -50,7 +50,7 @@ def accept(
         at.point, at.value, at.gradient, at.rows, weight, step.multipliers, slope, row_changes
     )
     now = Best(at.point, judged.value, judged.violation, step.multipliers, judged.residuals)
-    near = largest(at.point) <= 1e3 * jnp.maximum(largest(memory.watch.start), 1)
+    near = largest(at.point) <= 3 * jnp.maximum(largest(memory.watch.start), 1)
     found = (judged.residuals.feasibility <= 0.1 * default_tolerance(weight)) & (
         near | memory.restoration.active
     )

@@ -8,7 +8,7 @@ from jax import Array, lax
 from acgdjax._control import select
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._model.checks import require_choice
-from acgdjax._numerics import count, default_tolerance, divide
+from acgdjax._numerics import count, default_tolerance, divide, largest
 from acgdjax._pytree import static
 from acgdjax._solvers.base import Solver, Stage, counted
 from acgdjax._solvers.restarted.accelerated import accelerated_step
@@ -127,11 +127,20 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
         cheap = cost <= 10
-        due = stuck | (steps >= 5 * cost + 10) | (solved & (uneven | cheap))
-        due |= cheap & (uneven | (state.error <= default_tolerance(curvature) ** 0.5))
+        # Where it is cheap, an answer is checked: by the lower bound or else by a dense step.
+        gap = jnp.abs(state.value - state.lower_bound)
+        proven = gap <= problem.tol * memory.scales.objective
+        near = state.error <= default_tolerance(curvature) ** 0.5
+        provable = near & (gap <= 3e4 * state.error * memory.scales.objective)
+        due = stuck | (steps >= (5 * cost + 10) * (1 + provable)) | (solved & uneven)
+        if cheap:
+            due |= uneven | (near & ~provable)
+            state = state.replace(error=jnp.where(solved & ~proven, jnp.inf, state.error))
     else:
         due = stuck | (steps >= 100) | (solved & uneven)
     due &= memory.rejections == 0
+    far = largest(state.point) > 100 * jnp.maximum(largest(memory.watch.start), 1)
+    lost |= (state.error > 0.1) & (far | (state.residuals.feasibility > 0.1))
     start = memory.watch.start
     damping = jnp.minimum(jnp.maximum(state.error, 1e-6), plan.first_damping)
     memory = memory.replace(
