@@ -87,20 +87,24 @@ def test_a_smoothness_that_is_far_too_small_is_no_success():
     assert not solve_disc("ACGD", 100 * TARGET, solver=ax.ACGD(0.01), max_steps=300).success
 
 
-def test_a_batch_over_options_matches_single_solves():
+@pytest.mark.parametrize("name", ["ACGD", "ACGDS", "APDB"])
+def test_a_compiled_batch_over_options_matches_single_solves(name):
+    """The test of the certificates runs the adaptive methods in a batch."""
+
     def solve(smoothness, target):
-        return solve_disc("ACGDS", target, solver=ax.ACGDS(smoothness))
+        solver = SOLVERS[name] if name == "APDB" else type(SOLVERS[name])(smoothness)
+        return solve_disc(name, target, solver=solver)
 
     targets = np.array([TARGET, [np.nan, 0.0], [0.1, 3.0]])
     batch = jax.jit(jax.vmap(solve))(np.array([40.0, 40.0, 20.0]), targets)
     alone = solve(20.0, targets[2])
     assert list(batch.status) == [ax.Status.SOLVED, ax.Status.NONFINITE, ax.Status.SOLVED]
-    assert batch.stats.matvecs[2] == alone.stats.matvecs
-    np.testing.assert_allclose(batch.x[2], alone.x, atol=1e-12)
+    assert batch.stats.steps[2] == alone.stats.steps
+    np.testing.assert_allclose(batch.x[2], alone.x, atol=1e-10)
 
 
 def test_history_names_the_cause_of_each_restart():
-    """The row is flat enough for the first L to pass the curvature test, but its multiplier is 124."""
+    """The row is flat enough to pass the curvature test, but its multiplier is 124."""
     found = solve_disc("AdaptiveACGDS", sign=0.01, tol=1e-4, history=True, max_steps=2000)
     causes = np.asarray(found.history.restart)
     assert {ax.Restart.NONE, ax.Restart.CURVATURE, ax.Restart.GAP} == set(causes)

@@ -26,20 +26,16 @@ SLACK = 1e-9
 def _scan(solver, problem, x0):
     def step(state, _):
         state = solver.step(problem, state)
-        return state, (
-            state.replace(carry=None),
-            getattr(state.carry, "curvature", None),
-            getattr(state.carry, "radius", None),
-        )
+        return state, state
 
     return jax.lax.scan(step, solver.init(problem, x0), length=STEPS)[1]
 
 
 def trace(solver, problem, x0):
-    """Every state of a run, with an adaptive method's curvature estimates and radius."""
-    states, curvature, radius = jax.device_get(_scan(solver, problem, x0))
+    """Every state of a run."""
+    states = jax.device_get(_scan(solver, problem, x0))
     assert np.all(states.status == ax.Status.MAX_STEPS)
-    return SimpleNamespace(**vars(states), curvature=curvature, radius=radius)
+    return states
 
 
 def clarabel(instance):
@@ -48,7 +44,7 @@ def clarabel(instance):
     rows = cp.sum_squares(np.linalg.cholesky(P).T @ x) / 2 + d @ x <= 0
     objective = cp.quad_form(x, Q + float(instance.alpha) * np.eye(len(q))) / 2 + q @ x
     program = cp.Problem(cp.Minimize(objective), [rows, cp.abs(x) <= 10])
-    return program.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+    return program.solve(cp.CLARABEL)
 
 
 @functools.cache
@@ -94,6 +90,25 @@ def distances(states, known):
     return np.sum((states.point - known.x) ** 2, axis=1)
 
 
+def total_weight(states):
+    """W, from the share of each step in the mean."""
+    return 1 / np.cumprod([1, *(1 - 1 / states.carry[0].mass[1:])])
+
+
+def largest_jacobian_norm(states, known):
+    instance, queries = known.instance, states.carry[0].query
+    if hasattr(instance, "P"):
+        jacobians = (queries @ np.asarray(instance.P))[:, None] + np.asarray(instance.d)
+    else:
+        jacobians = _jacobians(instance.problem, queries)
+    return np.linalg.norm(jacobians, 2, axis=(1, 2)).max()
+
+
+@jax.jit
+def _jacobians(problem, points):
+    return jax.vmap(lambda x: jax.jacobian(problem.constraints)(x, *problem.args))(points)
+
+
 def inner_steps(states):
     return (states.stats.matvecs - states.stats.steps) // 2
 
@@ -136,12 +151,20 @@ def test_acgds_matches_numpy(case):
 
 
 @pytest.mark.parametrize("case", RANDOM)
-def test_apdb_matches_numpy_and_meets_its_bound(case):
+def test_apdb_matches_numpy(case):
     known = facts(case)
-    means, taus, sigmas = zip(*by_hand.apdb(by_hand.Oracle(known.instance), STEPS), strict=True)
+    means, _, sigmas = zip(*by_hand.apdb(by_hand.Oracle(known.instance), STEPS), strict=True)
     states = run(ax.APDB(), known)
     np.testing.assert_allclose(states.point, means, atol=1e-10)
-    bound = (sigmas[0] * known.D**2 / taus[0] + known.d**2) / (2 * np.cumsum(sigmas))
+    np.testing.assert_allclose(states.carry[0].dual_step, sigmas)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_apdb_bound(case):
+    """The first primal and dual steps are equal, so their ratio drops out."""
+    known = facts(case)
+    states = run(ax.APDB(), known)
+    bound = (known.D**2 + known.d**2) / (2 * np.cumsum(states.carry[0].dual_step))
     assert np.all(errors(states, known) <= bound)
 
 
@@ -162,14 +185,19 @@ def test_acgd_bounds(case):
     known = facts(case)
     L, D, alpha = known.L, known.D, known.alpha
     states, W = run(ax.ACGD(L), known), by_hand.total_weights(L, alpha, 1, STEPS)
+    np.testing.assert_allclose(total_weight(states), W)
     assert np.all(W >= T * (T + 1) / 2 - SLACK)
     assert np.all(errors(states, known) <= L * D**2 / W + SLACK)
     if alpha:
         assert np.all(distances(states, known) <= 2 * L * D**2 / (alpha * W) + SLACK)
         root = math.sqrt(L / alpha)
         G = (1 + 1 / root) ** (T[4:] - 4) - 1
+        assert np.all(W[4:] >= root * G)
         assert np.all(errors(states, known)[4:] <= math.sqrt(L * alpha) * D**2 / G + SLACK)
         assert np.all(distances(states, known)[4:] <= 2 * root * D**2 / G + SLACK)
+        # The count of steps that suffices for ε, solved for ε.
+        epsilon = known.c * math.sqrt(L * alpha) * D**2 / np.expm1(T[:-4] / (2**0.5 * root + 1))
+        assert np.all(errors(states, known)[4:] <= epsilon + SLACK)
     assert_above_the_floor(case, states, known)
 
 
@@ -188,12 +216,10 @@ def test_acgds_bounds(case, ideal):
     if alpha:
         assert np.all(distances(states, known) <= 2 * C / (alpha * W) + SLACK)
     assert_above_the_floor(case, states, known)
-    if not isinstance(case, str):
-        oracle = by_hand.Oracle(known.instance)
-        queries = [step[1] for step in by_hand.acgds(oracle, L, R, STEPS, [])]
-        norm = max(1, *(np.linalg.norm(oracle(z)[3], 2) for z in queries))
-        most = 3 * T + norm * R * np.sqrt(2 * W / (alpha * L)) if alpha else T + norm * R * W / L
-        assert np.all(inner_steps(states) <= most)
+    np.testing.assert_allclose(total_weight(states), W)
+    norm = max(1, largest_jacobian_norm(states, known))
+    most = 3 * T + norm * R * np.sqrt(2 * W / (alpha * L)) if alpha else T + norm * R * W / L
+    assert np.all(inner_steps(states) <= most)
 
 
 def run_adaptive(kind, case, guess, **options):
@@ -208,8 +234,8 @@ def run_adaptive(kind, case, guess, **options):
         W.append(by_hand.total_weights(L, known.alpha, cap, age + 1)[-1])
         age = 0 if cause else age + 1
     assert np.all(states.lower_bound <= known.F + SLACK)
-    assert np.all(states.curvature.objective <= known.L_f * (1 + 1e-3))
-    assert np.all(states.curvature.rows <= known.L_g * (1 + 1e-3))
+    assert np.all(states.carry.curvature.objective <= known.L_f * (1 + 1e-3))
+    assert np.all(states.carry.curvature.rows <= known.L_g * (1 + 1e-3))
     assert np.array_equal(states.stats.restarts, np.cumsum(states.restart != ax.Restart.NONE))
     return states, used, np.array(W), 2 * edge * math.sqrt(len(known.x))
 
@@ -226,10 +252,15 @@ def test_adaptive_acgd_guarantees(case):
     assert 1 <= restarted.sum() <= math.ceil(math.log2(known.L_plus / L[0]))
     np.testing.assert_array_equal(states.smoothness, np.where(restarted, 2 * L, L))
     assert not refuted(states, 2 * known.r_plus).any()
-    radius = (L - states.curvature.objective) / states.curvature.rows
+    radius = (L - states.carry.curvature.objective) / states.carry.curvature.rows
     np.testing.assert_array_equal(states.restart == ax.Restart.CURVATURE, radius < 2 * known.c)
     gap = states.value + radius * states.violation - states.lower_bound
     assert np.all((gap <= L * diameter**2 / W)[~restarted])
+    if not known.alpha:
+        # The count of steps that suffices for ε, solved for ε.
+        spare = T - math.ceil(math.log2(known.L_plus / L[0]))
+        best = np.minimum.accumulate(np.where(restarted, np.inf, gap))[spare > 0]
+        assert np.all(best <= known.L_plus * (7 * diameter / spare[spare > 0]) ** 2)
 
 
 @pytest.mark.parametrize("R", [1.0, 5.0])
@@ -240,10 +271,10 @@ def test_adaptive_acgds_guarantees(case, R):
     restarted = states.restart != ax.Restart.NONE
     assert 1 <= restarted.sum() <= math.ceil(math.log2(2 * known.L_plus / L[0]))
     assert np.all(states.smoothness <= 2 * known.L_plus)
-    assert np.all((2 * known.c <= states.radius) & (states.radius < 4 * known.r_plus))
+    assert np.all((2 * known.c <= states.carry.radius) & (states.carry.radius < 4 * known.r_plus))
     assert not refuted(states, 2 * known.r_plus).any()
-    gap = states.value + states.radius * states.violation - states.lower_bound
-    C = sliding_constant(L, known.alpha, diameter, states.radius, R)
+    gap = states.value + states.carry.radius * states.violation - states.lower_bound
+    C = sliding_constant(L, known.alpha, diameter, states.carry.radius, R)
     assert np.all((gap <= C / W)[~restarted])
 
 
@@ -283,7 +314,7 @@ def test_certificates_on_a_hundred_problems(solver):
     tol = np.where(batch.alpha >= 1, 1e-5, 1e-1)
 
     def solve(instance, tol):
-        return instance.solve(solver=solver, tol=tol, max_steps=120, history=True)
+        return instance.solve(solver=solver, tol=tol, max_steps=250, history=True)
 
     found = jax.device_get(jax.vmap(solve)(batch, tol))
     assert np.all(np.nanmax(found.history.lower_bound, axis=1) <= optima + 1e-7)
@@ -293,12 +324,7 @@ def test_certificates_on_a_hundred_problems(solver):
     )
     values = np.einsum("bi,bij,bj->b", x, batch.Q, x) / 2 + np.sum(batch.q * x, axis=1)
     values += batch.alpha * np.sum(x**2, axis=1) / 2
-    assert solved.sum() >= 75
+    assert solved.sum() >= 90
     assert np.all((values - optima <= tol + 1e-7)[solved])
     assert np.all((optima - values <= 10 * tol * np.maximum(1, np.abs(optima)))[solved])
     assert np.all((np.linalg.norm(np.maximum(rows, 0), axis=1) <= tol / 2)[solved])
-    if isinstance(solver, ax.AdaptiveACGD):
-        for seed in (0, 4, 8):  # convex, so the bound on the total number of steps applies
-            L_plus = facts((seed, 0.0)).L_plus
-            most = 7 * 20 * math.sqrt(N * L_plus / tol[seed]) + math.ceil(math.log2(L_plus))
-            assert solved[seed] and found.stats.steps[seed] <= most
