@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History, empty_history, record
-from acgdjax._one_kernel import as_one_kernel
 from acgdjax._progress import ProgressBar
 from acgdjax._pytree import Record, static
 from acgdjax._solvers.base import Solver, Stage
@@ -71,4 +70,4 @@ def _run_stage(
             bar.update(state)
         return state, history and record(history, state)
 
-    return as_one_kernel(lambda carry: lax.while_loop(proceed, take_step, carry), start)
+    return lax.while_loop(proceed, take_step, start)

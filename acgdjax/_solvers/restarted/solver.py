@@ -127,15 +127,9 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
         cheap = cost <= 10
-        # Where it is cheap, an answer is checked: by the lower bound or else by a dense step.
-        gap = jnp.abs(state.value - state.lower_bound)
-        proven = gap <= problem.tol * memory.scales.objective
-        near = state.error <= default_tolerance(curvature) ** 0.5
-        provable = near & (gap <= 3e4 * state.error * memory.scales.objective)
-        due = stuck | (steps >= (5 * cost + 10) * (1 + provable)) | (solved & uneven)
-        if cheap:
-            due |= uneven | (near & ~provable)
-            state = state.replace(error=jnp.where(solved & ~proven, jnp.inf, state.error))
+        due = stuck | (steps >= 5 * cost + 10) | (solved & uneven)
+        if cheap:  # dense steps finish the solve, and so check the answer
+            due |= uneven | solved | (state.error <= default_tolerance(curvature) ** 0.5)
     else:
         due = stuck | (steps >= 100) | (solved & uneven)
     due &= memory.rejections == 0
