@@ -18,12 +18,12 @@ def exact_step(
     multipliers: Array,
     enabled: Array,
     units: Units | None = None,
-    looseness: Array | None = None,
+    barrier_gap: Array | None = None,
 ) -> Step:
     """Solve a polyhedral `sub` to rounding, from a guess of its multipliers.
 
-    A positive `looseness` is the relative error to settle for. When `enabled` is false the loops
-    are skipped and the result means nothing.
+    A positive `barrier_gap` asks instead for the point of the central path with that duality gap.
+    When `enabled` is false the loops are skipped and the result means nothing.
     """
     if units is None:
         curvature = jnp.diag(sub.metric) if sub.metric.ndim == 2 else sub.metric
@@ -37,8 +37,8 @@ def exact_step(
     def attempt(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         last, rounds = state
         cold = enabled & (rounds > 0) & ~last.converged
-        start = when(cold, lambda: interior_point(program, duals, cold, looseness), last)
-        worthwhile = enabled & ~last.converged & (looseness is None or looseness < 1e-9)
+        start = when(cold, lambda: interior_point(program, duals, cold, barrier_gap), last)
+        worthwhile = enabled & ~last.converged & (barrier_gap is None or barrier_gap == 0)
         budget = jnp.where(worthwhile, jnp.where(cold, 2, warm_budget), 0)
         polished = active_set(program, start, budget)
         work = polished.factorizations + cold * last.factorizations

@@ -32,12 +32,12 @@ class _Search(NamedTuple):
 
 
 def interior_point(
-    qp: QuadraticProgram, duals: Array, enabled: Array, looseness: Array | None
+    qp: QuadraticProgram, duals: Array, enabled: Array, barrier_gap: Array | None
 ) -> Iterate:
     """Solve `qp`. If it is infeasible, the duals grow along a proof of that.
 
-    It runs from a cold start to rounding or, given a positive `looseness`, from the guess `duals`
-    to that relative error.
+    It runs from a cold start to rounding. Given a positive `barrier_gap`, it runs from the guess
+    `duals` to the point of the central path that has this duality gap.
     """
     dtype = qp.cost.dtype
     equality = qp.lower == qp.upper
@@ -49,7 +49,7 @@ def interior_point(
     pairs = jnp.maximum(jnp.sum(barrier, dtype=dtype), 1)
     length, force = qp.scales()
     finest = by_precision(force, 1e-13, 1e-6)
-    tolerance = finest if looseness is None else jnp.maximum(looseness, finest)
+    level = jnp.zeros_like(pairs) if barrier_gap is None else barrier_gap / pairs
 
     def iterate(search: _Search) -> _Search:
         x, slacks, prices = search.point
@@ -99,6 +99,8 @@ def interior_point(
             # A gap far below the residuals would pin the iterates to the wrong bounds.
             least = jnp.minimum(1e-3 * divide(residual, relative_gap), 0.5)
             target = centring * jnp.clip(divide(left, gap) ** 3, least, 1) * gap / pairs
+            if barrier_gap is not None:
+                target = jnp.where((level > 0) & (size == 1), level, jnp.maximum(target, level))
             second_order = jnp.where(size > 0.1, 1, size) * move.slacks * move.prices
             return direction(slacks * prices + second_order - target), jnp.ones_like(centring)
 
@@ -108,10 +110,16 @@ def interior_point(
         following = _Point(*(old + size * new for old, new in zip(search.point, move, strict=True)))
         better = (error < search.best_error) | (jnp.isfinite(error) & (search.best_error > 1e-4))
         progress = (total < 0.9 * search.least_residual) | (error < 0.9 * search.best_error)
+        best = select(better, search.point, search.best)
+        best_error = jnp.where(better, error, search.best_error)
+        if barrier_gap is not None:
+            new_gap = jnp.sum(barrier * following.slacks * following.prices)
+            arrived = (size > 0.9) & (new_gap < 3 * barrier_gap)
+            best, best_error = select(arrived, following, best), jnp.where(arrived, 0, best_error)
         return _Search(
             following,
-            select(better, search.point, search.best),
-            jnp.where(better, error, search.best_error),
+            best,
+            best_error,
             jnp.where(progress, jnp.minimum(total, search.least_residual), search.least_residual),
             tilt,
             jnp.where(progress, 0, search.idle + jnp.where(error < finest**0.7, 4, 1)),
@@ -120,28 +128,30 @@ def interior_point(
 
     def proceed(search: _Search) -> Array:
         within = (search.iterations < _MAX_ITERATIONS) & (search.idle < _PATIENCE)
-        return enabled & within & (search.best_error > tolerance)
+        return enabled & within & (search.best_error > finest)
 
     slacks = jnp.where(barrier, jnp.maximum(bounds, 10 * length), 1)
     start = _Point(jnp.zeros_like(qp.cost), slacks, barrier * 100 * length * force / slacks)
-    if looseness is not None:
-        level = 3 * jnp.sqrt(looseness) * (jnp.abs(qp.cost) @ qp.origin) / pairs
+    if barrier_gap is not None:
         start = select(level > 0, _near_guess(qp, duals, bounds, barrier, level, length), start)
     infinite = jnp.full((), jnp.inf, dtype)
+    # A step to the central path may take one iteration, which leaves no time to adapt the tilt.
+    tilt = jnp.where(level > 0, by_precision(force, 1e-3, 0.1), jnp.ones_like(force))
     end = lax.while_loop(
         proceed,
         iterate,
-        _Search(start, start, infinite, infinite, jnp.ones_like(force), count(0), count(0)),
+        _Search(start, start, infinite, infinite, tilt, count(0), count(0)),
     )
     duals = end.best.prices[0] - end.best.prices[1]
-    converged = (end.best_error <= tolerance) | (end.best_error <= finest**0.5)
-    return Iterate(end.best.x, duals, converged, end.iterations)
+    return Iterate(end.best.x, duals, end.best_error <= finest**0.5, end.iterations)
 
 
 def _near_guess(
     qp: QuadraticProgram, duals: Array, bounds: Array, barrier: Array, level: Array, length: Array
 ) -> _Point:
     """A start with the guessed duals, at which each slack times its price is at least `level`."""
+    m = len(qp.rows.matrix)
+    duals = jnp.concatenate([duals[:m], -qp.cost - qp.rows.rmatvec(duals[:m])])
     known = jnp.maximum(jnp.stack([duals, -duals]), 0)
     slacks = jnp.minimum(divide(level, known, jnp.inf), 0.3 * length)
     slacks = jnp.where(barrier, jnp.maximum(jnp.abs(bounds), slacks), 1)

@@ -89,19 +89,19 @@ def _take_step(
     x, weight = at.point, review.objective_weight(memory)
     extent = jnp.maximum(memory.scales.extent, jnp.abs(x))
     sizes = jnp.abs(x) + 1e-2 * extent
-    weights = state.multipliers + _multiplier_margin(problem, state, at, sizes)
+    weights = state.multipliers + _multiplier_margin(problem, state, at, sizes, plan)
     hessian, calls = dense_hessian(problem, x, weight, weights, sizes)
     curvature = jnp.abs(jnp.diag(hessian))
     units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
     flat_metric = _flat_metric(problem, memory, at, curvature, units)
-    shift, is_concave = _convexify(hessian, memory.model.damping * flat_metric, flat_metric)
+    shift, is_concave = _convexify(hessian, memory.model.damping * flat_metric, flat_metric, plan)
 
     sub = review.pose_step(problem, memory, at, x, add_diagonal(hessian, shift))
     scales = memory.scales.replace(extent=extent, curvature=curvature)
-    settled, looseness = jnp.array(False), None
+    settled, barrier_gap = jnp.array(False), None
     if plan.large:
-        settled, looseness = _spare_work(problem, state, at, scales)
-    step, dual_curvature = _solve(sub, state, rung, enabled & ~settled, units, looseness)
+        settled, barrier_gap = _spare_work(problem, state, at, scales)
+    step, dual_curvature = _solve(sub, state, rung, enabled & ~settled, units, barrier_gap)
     step = select(settled, Step(x, state.multipliers, settled, count(0)), step)
     move = step.point - x
     bend, length = move @ hessian @ move, move @ (flat_metric * move)
@@ -116,7 +116,7 @@ def _take_step(
         dual_curvature=dual_curvature,
     )
     state = state.replace(
-        smoothness=1 + divide(memory.model.damping * length, bend),
+        smoothness=1 + divide(memory.model.damping * length, jnp.abs(bend)),
         restart=count(Restart.METRIC),
         stats=state.stats.add(hessian_calls=1, gradient_calls=calls),
         carry=memory,
@@ -131,10 +131,12 @@ def _take_step(
     return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
 
 
-def _multiplier_margin(problem: FlatProblem, state: State, at: Evaluation, sizes: Array) -> Array:
+def _multiplier_margin(
+    problem: FlatProblem, state: State, at: Evaluation, sizes: Array, plan: Plan
+) -> Array:
     """The paper's L covers multipliers in a ball around the best ones. Likewise, rows with no
     multiplier yet lend some curvature here, in an amount that vanishes with the error."""
-    error = jnp.minimum(state.residuals.worst, 1)
+    error = jnp.minimum(state.residuals.complementarity if plan.large else state.residuals.worst, 1)
     if all(block.is_linear for block in problem.blocks):
         return jnp.zeros_like(at.rows)
     share = 0.03 * error * state.carry.scales.objective / max(problem.num_rows, 1)
@@ -145,24 +147,34 @@ def _multiplier_margin(problem: FlatProblem, state: State, at: Evaluation, sizes
 def _spare_work(
     problem: FlatProblem, state: State, at: Evaluation, scales: Scales
 ) -> tuple[Array, Array | None]:
-    """Whether the last step's multipliers already solve the problem, and if not, how loosely the
-    next subproblem may be solved."""
+    """Whether the last step's multipliers already solve the problem, and if not, the duality
+    gap at which to leave the next subproblem.
+
+    Steps to the central path cost few factorizations, and keep each row's multiplier positive.
+    A row with none would lend no curvature, and the next step would run far outside it.
+    """
     memory: Memory = state.carry
     slope = at.gradient + at.jacobian.rmatvec(state.multipliers)
-    error = assess(problem, at, state.multipliers, slope, scales).residuals.worst
+    judged = assess(problem, at, state.multipliers, slope, scales)
+    error = judged.residuals.worst
     newton = (memory.model.fraction == 1) & (memory.model.damping <= 1e-6) & ~memory.fresh
     settled = newton & (error <= problem.tol) & ~memory.restoration.active
     if all(block.is_linear for block in problem.blocks):
         return settled, None
-    return settled, ~memory.restoration.active * 1e-3 * jnp.minimum(error, 0.1) ** 2
+    gap = jnp.minimum(judged.residuals.complementarity, 1)
+    # Once the gap is small enough it is held, so that Newton's method can settle the rest.
+    held = jnp.minimum(gap, 0.2 * problem.tol) * (memory.watch.idle == 0)
+    gap = jnp.maximum(0.2 * gap, held)
+    exact = memory.restoration.active | (gap < by_precision(gap, 1e-10, 1e-6))
+    return settled, ~exact * gap * judged.scales.objective
 
 
 def _solve(
-    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units, looseness: Array | None
+    sub: Subproblem, state: State, rung: Rung, enabled: Array, units: Units, gap: Array | None
 ) -> tuple[Step, Array]:
     curvature = state.carry.dual_curvature
     if rung.step == "exact":
-        return exact_step(sub, state.multipliers, enabled, units, looseness), curvature
+        return exact_step(sub, state.multipliers, enabled, units, gap), curvature
     effort = Effort(jnp.full_like(curvature, 1e-5), enabled * count(5000), curvature)
     return sliding_step(sub, state.multipliers, effort)
 
@@ -181,7 +193,9 @@ def _flat_metric(
     return jnp.where(level > 0, level, jnp.where(stiffness > 0, stiffness, 1)) / units.variables**2
 
 
-def _convexify(hessian: Array, damping: Array, flat_metric: Array) -> tuple[Array, Array]:
+def _convexify(
+    hessian: Array, damping: Array, flat_metric: Array, plan: Plan
+) -> tuple[Array, Array]:
     """A diagonal that makes the Hessian positive definite, and whether it was far from that."""
     diagonal = jnp.abs(jnp.diag(hessian))
     eps = epsilon(hessian)
@@ -190,6 +204,8 @@ def _convexify(hessian: Array, damping: Array, flat_metric: Array) -> tuple[Arra
         lift = state[0] * 10
         return lift, try_cholesky(hessian, damping + lift * (diagonal + eps**0.5 * flat_metric))[1]
 
-    start = (jnp.asarray(eps, hessian.dtype), jnp.array(False))
+    # A dominant diagonal needs no factorization to show it.
+    dominant = plan.large and jnp.all(2 * jnp.diag(hessian) >= jnp.sum(jnp.abs(hessian), axis=1))
+    start = (jnp.asarray(eps, hessian.dtype), jnp.asarray(dominant))
     lift, _ = lax.while_loop(lambda state: ~state[1] & (state[0] < 1e6), attempt, start)
     return damping + lift * (diagonal + eps**0.5 * flat_metric), lift > 0.1
