@@ -16,7 +16,7 @@ from acgdjax._steps.subproblem import Step
 class Pace(NamedTuple):
     """The parameters of one outer step: t, L, α, θ and η."""
 
-    index: Array
+    number: Array
     smoothness: Array
     convexity: Array
     momentum: Array

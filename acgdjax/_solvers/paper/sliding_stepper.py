@@ -107,14 +107,14 @@ class SlidingStepper(Stepper):
 
     def _convex_schedule(self, pace: Pace, norm: Array) -> _Schedule:
         ratio, zero = self.dual_ratio, jnp.zeros_like(norm)
-        length = jnp.maximum(1, jnp.ceil(norm * ratio * pace.index / pace.smoothness))
-        rounded = length * pace.smoothness / (ratio * pace.index)
+        length = jnp.maximum(1, jnp.ceil(norm * ratio * pace.number / pace.smoothness))
+        rounded = length * pace.smoothness / (ratio * pace.number)
         return _Schedule(length, rounded, zero + 1, zero, zero, rounded * ratio, rounded / ratio)
 
     def _strongly_convex_schedule(self, pace: Pace, norm: Array, outer_weight: Array) -> _Schedule:
         """The shortest loop whose weights can sum to T, with Γ stretched to fit exactly."""
         convexity = jnp.where(pace.convexity > 0, pace.convexity, 1)
-        first = (pace.index == 1).astype(norm.dtype)
+        first = (pace.number == 1).astype(norm.dtype)
         total = outer_weight * (norm * self.dual_ratio) ** 2 / (convexity * pace.smoothness)
         base = self.last_weight * norm
         shift = base + first - 0.5
