@@ -10,6 +10,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import acgdjax as ax
+from acgdjax._flat import blocks
 
 # One rule serves every solver, so most tests take the one that compiles fastest.
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
@@ -172,7 +173,7 @@ CASES = {
         "entries": [1.0, 0.7],
         "lower": -0.8,
         "upper": 1.0,
-        "P": np.outer(UNIT[6], UNIT[6] + 0.2 * UNIT[5]) + 0.05 * UNIT,
+        "P": np.diag(UNIT[6] + 0.05),
         "q": 0.1 * UNIT[6],
         "r": -0.4,
         "B": UNIT[[7, 8]] * [[1], [0.5]],
@@ -201,7 +202,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("solve", CASES, ids=lambda solve: solve.__name__)
-def test_first_and_second_derivatives_match_central_differences(solve):
+def test_first_and_second_derivatives_match_central_differences(solve, monkeypatch):
+    # As for a large P, which is not symmetrised. This one is symmetric and its changes are not.
+    monkeypatch.setattr(blocks, "_SMALL_QUADRATIC", 0)
     given = {name: np.asarray(value, float) for name, value in CASES[solve].items()}
     random = np.random.default_rng(0)
 
