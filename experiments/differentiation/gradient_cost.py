@@ -45,11 +45,13 @@ class Config:
 
 
 def cells(config: Config) -> Sequence[Cell]:
-    return [asdict(case) | {"seed": seed} for case in config.cases for seed in config.seeds]
+    return [asdict(case) for case in config.cases]
 
 
 def run(config: Config, cell: Cell) -> Sequence[Row]:
-    return [isolated(_measure, config, cell, OPENBLAS_NUM_THREADS="1")]
+    findings = isolated(_measure, config, cell, OPENBLAS_NUM_THREADS="1")
+    by_seed = {seed: findings.pop(str(seed), {}) for seed in config.seeds}
+    return [{"seed": seed} | times | findings for seed, times in by_seed.items()]
 
 
 def table(config: Config, rows: pd.DataFrame) -> str:
@@ -85,13 +87,20 @@ def _summary(config: Config, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _measure(config: Config, cell: Cell) -> Iterator[Findings]:
+    """The seeds share one process, because compiling takes longer than measuring."""
+    functions = {"solve": _loss} | {target: _gradient_in(target) for target in config.targets}
+    programs: dict[str, Any] = {}
     with limited(config.time_limit):
-        data = jax.device_put(_draw(cell))
-        programs = {"solve": jax.jit(_loss)}
-        programs |= {target: jax.jit(_gradient_in(target)) for target in config.targets}
-        results = {name: jax.block_until_ready(run(data, 1e-6)) for name, run in programs.items()}
-        yield _median_times(programs, data, config)
-        yield {"miss": _check(programs["solve"], data, results[config.targets[0]]["c"])}
+        for seed in config.seeds:
+            data = jax.device_put(_draw({**cell, "seed": seed}))
+            programs = programs or {
+                name: jax.jit(function).lower(data, 1e-6).compile()
+                for name, function in functions.items()
+            }
+            times = _median_times(programs, data, config)
+            yield {str(seed): times}  # kept even if the check runs out of time
+            gradient = programs[config.targets[0]](data, 1e-6)["c"]
+            yield {str(seed): times | {"miss": _check(programs["solve"], data, gradient)}}
 
 
 def _draw(cell: Cell) -> dict[str, np.ndarray]:
