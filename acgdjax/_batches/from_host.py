@@ -32,7 +32,7 @@ def map_from_host(
     span = chunk_size * min(chunks, -(-length // (chunk_size * workers * _BLOCKS_PER_WORKER)))
     starts = range(0, length, span)
     solve_block = mapper.compiled(_solve_block, chunk_size)
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work(start: int) -> tuple[PyTree, int]:
         filled = min(span, length - start)

@@ -128,7 +128,7 @@ def plots(config: Config, rows: pd.DataFrame) -> Mapping[str, Figure]:
     return {"decision_focused": figure}
 
 
-def _disutility(weights: Array, returns: Array, market: Market) -> Array:
+def _disutility(weights: Array, returns: Array | np.ndarray, market: Market) -> Array:
     """Minus the utility. With forecast returns it is the objective, with real ones the loss."""
     return market.concentration * weights @ weights / 2 - returns @ weights
 

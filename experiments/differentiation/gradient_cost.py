@@ -103,11 +103,11 @@ def _measure(config: Config, cell: Cell) -> Iterator[Findings]:
             yield {str(seed): times | {"miss": _check(programs["solve"], data, gradient)}}
 
 
-def _draw(cell: Cell) -> dict[str, np.ndarray]:
+def _draw(cell: Cell) -> dict[str, Any]:
     m, n, k = cell["m"], cell["n"], cell["k"]
     if cell["form"] == "wide":
         rng = np.random.default_rng(cell["seed"])
-        objective = {"Q": rng.uniform(0.1, 10, n), "c": 3 * rng.normal(size=n)}
+        objective: dict[str, Any] = {"Q": rng.uniform(0.1, 10, n), "c": 3 * rng.normal(size=n)}
         factors = rng.normal(scale=n**-0.5, size=(m, k, n))
         return objective | {
             "B": factors,
