@@ -113,7 +113,7 @@ def _times(stack: Array, x: Array) -> Array:
 
 
 def _transposed_times(stack: Array, x: Array) -> Array:
-    return jnp.sum(x[:, None] * stack, axis=1)
+    return jnp.einsum("mi,mij->mj", jnp.broadcast_to(x, stack.shape[:2]), stack)
 
 
 class FactoredBlock(Block):

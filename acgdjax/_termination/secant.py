@@ -77,7 +77,7 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, extent: Array)
     has_lower = with_objective(jnp.array(False), problem.lower > -jnp.inf)
     down = (heights < -margin) & (new_rates - old_rates < -margin)
     up = (heights > margin) & (new_rates - old_rates > margin)
-    finite = jnp.isfinite(jnp.sum(after) + jnp.sum(sizes) + jnp.sum(slope))
+    finite = jnp.isfinite(jnp.sum(after) + jnp.sum(sizes))
     return Secant(
         move,
         change,

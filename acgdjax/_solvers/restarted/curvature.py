@@ -18,8 +18,8 @@ Terms = list[tuple[Block, Array]]
 
 def dense_hessian(
     problem: FlatProblem, x: Array, weight: Array, multipliers: Array, sizes: Array
-) -> tuple[Array, int]:
-    """The Hessian of `weight * f + multipliers @ c`, and the gradient calls that it took.
+) -> Array:
+    """The Hessian of `weight * f + multipliers @ c`.
 
     Functions with no second derivative are differenced, at points of X, in steps set by `sizes`.
     """
@@ -32,7 +32,25 @@ def dense_hessian(
     # A row that is negative on the diagonal and at the level of rounding is a zero row.
     heights = jnp.max(jnp.abs(hessian), axis=1)
     real = (jnp.diag(hessian) > 0) | (heights > 100 * epsilon(x) * jnp.max(heights))
-    return jnp.where(real & real[:, None], hessian, 0), (x.size + 1) * bool(rough)
+    return jnp.where(real & real[:, None], hessian, 0)
+
+
+def differencing_calls(problem: FlatProblem) -> int:
+    """The gradient calls that `dense_hessian` takes."""
+    blocks = [problem.objective, *problem.blocks]
+    rough = any(not (block.is_linear or block.has_hessian) for block in blocks)
+    return (problem.num_variables + 1) * rough
+
+
+def updated_hessian(hessian: Array, move: Array, slope_change: Array) -> Array:
+    """The BFGS update, after which `hessian @ move == slope_change`."""
+    expected = hessian @ move
+    seen, modelled = move @ slope_change, move @ expected
+    return (
+        hessian
+        + jnp.outer(slope_change, divide(slope_change, seen))
+        - jnp.outer(expected, divide(expected, modelled))
+    )
 
 
 def diagonal_metric(

@@ -76,6 +76,8 @@ class Model(Record):
         bend: `d @ H @ d` for the whole step d.
         length: `d @ (flat_metric * d)`.
         fraction: The share of d that is being tried; zero when no step is pending.
+        hessian: H, if later steps may update it instead of computing their own.
+        age: The number of such updates since it was computed.
     """
 
     damping: Array
@@ -83,6 +85,8 @@ class Model(Record):
     bend: Array
     length: Array
     fraction: Array
+    hessian: Array | None
+    age: Array
 
 
 class Memory(Record):

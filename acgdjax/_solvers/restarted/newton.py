@@ -11,7 +11,7 @@ from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, count, divide, epsilon, largest
 from acgdjax._solvers.restarted import review
-from acgdjax._solvers.restarted.curvature import dense_hessian
+from acgdjax._solvers.restarted.curvature import dense_hessian, differencing_calls, updated_hessian
 from acgdjax._solvers.restarted.memory import Memory, Model
 from acgdjax._solvers.restarted.plan import Plan, Rung
 from acgdjax._state import State
@@ -25,6 +25,7 @@ from acgdjax._termination.residuals import Scales, assess
 from acgdjax._termination.secant import Secant, compare
 
 _PATIENCE = 16
+_MOST_UPDATES = 4
 
 
 def newton_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung) -> State:
@@ -40,7 +41,7 @@ def newton_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung) -> S
     state = state.replace(carry=memory.replace(model=model))
     usable = (shrink == 1) & state.running
     refused = review.reject(state, secant, shrink)
-    return when(usable, lambda: _take_step(problem, state, at, plan, rung, usable), refused)
+    return when(usable, lambda: _take_step(problem, state, at, secant, plan, rung, usable), refused)
 
 
 def _judge_trial(
@@ -83,14 +84,30 @@ def _overshoots_rows(problem: FlatProblem, memory: Memory, at: Evaluation) -> Ar
 
 
 def _take_step(
-    problem: FlatProblem, state: State, at: Evaluation, plan: Plan, rung: Rung, enabled: Array
+    problem: FlatProblem,
+    state: State,
+    at: Evaluation,
+    secant: Secant,
+    plan: Plan,
+    rung: Rung,
+    enabled: Array,
 ) -> State:
     memory: Memory = state.carry
     x, weight = at.point, review.objective_weight(memory)
     extent = jnp.maximum(memory.scales.extent, jnp.abs(x))
     sizes = jnp.abs(x) + 1e-2 * extent
     weights = state.multipliers + _multiplier_margin(problem, state, at, sizes, plan)
-    hessian, calls = dense_hessian(problem, x, weight, weights, sizes)
+    calls = differencing_calls(problem)
+
+    def compute() -> Array:
+        return dense_hessian(problem, x, weight, weights, sizes)
+
+    if memory.model.hessian is None:
+        hessian, renewed = compute(), jnp.array(True)
+    else:
+        renewed = _is_stale(memory, secant)
+        updated = updated_hessian(memory.model.hessian, secant.move, secant.slope_change)
+        hessian = when(enabled & renewed, compute, updated)
     curvature = jnp.abs(jnp.diag(hessian))
     units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
     flat_metric = _flat_metric(problem, memory, at, curvature, units)
@@ -110,25 +127,34 @@ def _take_step(
     damping = memory.model.damping * jnp.where(
         step.converged | (rung.step == "exact"), 1, 30
     ).astype(x.dtype)
+    kept, age = hessian if plan.keeps_hessian else None, ~renewed * (memory.model.age + 1)
     memory = memory.replace(
-        model=Model(damping, flat_metric, bend, length, jnp.ones_like(bend)),
+        model=Model(damping, flat_metric, bend, length, jnp.ones_like(bend), kept, age),
         scales=scales,
         dual_curvature=dual_curvature,
     )
     state = state.replace(
         smoothness=1 + divide(memory.model.damping * length, jnp.abs(bend)),
         restart=count(Restart.METRIC),
-        stats=state.stats.add(hessian_calls=1, gradient_calls=calls),
+        stats=state.stats.add(hessian_calls=renewed, gradient_calls=renewed * calls),
         carry=memory,
     )
     decrement = jnp.abs(bend) + memory.model.damping * length
     state, row_sizes = review.accept(problem, state, at, step, step.point, decrement)
     # Elsewhere the steps themselves expose downward curvature, with less risk from rounding.
-    saddle = is_concave & (calls == 0) & (state.error <= problem.tol)
+    saddle = is_concave & renewed & (calls == 0) & (state.error <= problem.tol)
     state = state.conclude(saddle, Status.NONCONVEX)
     is_flat = jnp.abs(move @ hessian @ move) <= 1e3 * epsilon(x) * (curvature @ move**2)
     failures = 1 if rung.step == "exact" else 5
     return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
+
+
+def _is_stale(memory: Memory, secant: Secant) -> Array:
+    """Whether the kept Hessian is old, or predicted the last move too badly for an update."""
+    model = memory.model
+    expected = model.fraction**2 * model.bend
+    close = (secant.bend > 0.3 * expected) & (secant.bend < 2 * expected) & secant.resolved
+    return ~close | memory.fresh | (model.fraction < 1) | (model.age >= _MOST_UPDATES)
 
 
 def _multiplier_margin(

@@ -27,6 +27,8 @@ class Plan(NamedTuple):
         matrix_free: Whether to avoid forming the Jacobians of functions.
         newton_cost: Roughly how many first-order steps one step in the dense metric costs.
         large: Whether factorizations cost enough to be worth extra logic that avoids them.
+        keeps_hessian: Whether a Hessian costs so much more than the rest of a step that it is
+            worth reusing.
         first_damping: The damping of the first step in the dense metric.
     """
 
@@ -34,6 +36,7 @@ class Plan(NamedTuple):
     matrix_free: bool
     newton_cost: int
     large: bool
+    keeps_hessian: bool
     first_damping: float
 
 
@@ -63,11 +66,23 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
     large = width > 500
     # With linear rows a step that proves too long is cheap to shorten, but a short one is wasted.
     bold = large and simple.is_polyhedral and all(block.is_linear for block in problem.blocks)
-    return Plan(tuple(rungs), matrix_free, _newton_cost(problem), large, 1e-9 if bold else 1e-2)
+    step_cost, hessian_cost, factoring_cost = _costs(problem)
+    return Plan(
+        tuple(rungs),
+        matrix_free,
+        newton_cost=min(2 + round((hessian_cost + factoring_cost) / step_cost), 10**6),
+        large=large,
+        keeps_hessian=rungs[-1].metric == "dense"
+        and hessian_cost > 2 * (step_cost + factoring_cost),
+        first_damping=1e-9 if bold else 1e-2,
+    )
 
 
-def _newton_cost(problem: FlatProblem) -> int:
-    """Count entries read. Matrix-matrix products run about 20 times as fast per entry."""
+def _costs(problem: FlatProblem) -> tuple[float, float, float]:
+    """The entries read by a first-order step, a Hessian and a step's factorizations.
+
+    Matrix-matrix products run about 20 times as fast per entry.
+    """
     n, m = _program_width(problem), problem.num_rows
     blocks = [problem.objective, *problem.blocks]
     first_order = 5e4 + sum(block.cost * (20 if block.is_linear else 1) for block in blocks)
@@ -75,8 +90,7 @@ def _newton_cost(problem: FlatProblem) -> int:
         block.cost * n / (10 if block.has_hessian else 1) for block in blocks if not block.is_linear
     )
     first_order += 20 * n * sum(block.size for block in problem.blocks if not block.is_linear)
-    factorizations = 4 * n * n * (m + n / 3) / 20
-    return min(2 + round((hessian + factorizations) / first_order), 10**6)
+    return first_order, hessian, 4 * n * n * (m + n / 3) / 20
 
 
 def _program_width(problem: FlatProblem) -> int:

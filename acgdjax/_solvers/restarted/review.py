@@ -146,7 +146,9 @@ def _steer_restoration(
     memory: Memory = state.carry
     old, idle = memory.restoration, memory.watch.idle
     feasible = _is_feasible(state.residuals.feasibility)
-    troubled = (idle >= patience // 2) | (memory.failures >= failures)
+    gap = state.residuals.complementarity
+    exploding = (gap > 1e8) & (gap < jnp.inf) & (state.stats.hessian_calls > 2)
+    troubled = (idle >= patience // 2) | (memory.failures >= failures) | exploding
     # Far out, rounding hides any miss, so the search goes back to the start.
     rewind = runaway & ~old.found & ~old.spent
     enter = (rewind | (troubled & ~feasible & ~old.spent)) & state.running

@@ -56,6 +56,7 @@ class RestartedACGD(Solver):
         zero, no = jnp.zeros((), x0.dtype), jnp.array(False)
         zeros, ones, rows = jnp.zeros_like(x0), jnp.ones_like(x0), jnp.zeros_like(problem.lower)
         best = Best(x0, state.value, state.violation, state.multipliers, state.residuals)
+        hessian = jnp.zeros((x0.size, x0.size), x0.dtype) if plan.keeps_hessian else None
         memory = Memory(
             query=x0,
             anchor=Anchor(x0, zero, zeros, rows, zero + 1, rows, zeros, rows),
@@ -68,7 +69,7 @@ class RestartedACGD(Solver):
             watch=Watch(best, jnp.full(3, state.value), count(0), state.value, x0),
             restoration=Restoration(no, no, no, rows),
             momentum=Momentum(x0, x0, zero + 1, ones, count(0), count(0)),
-            model=Model(zero + plan.first_damping, ones, zero, zero, zero),
+            model=Model(zero + plan.first_damping, ones, zero, zero, zero, hessian, count(0)),
         )
         return state.replace(carry=memory)
 
