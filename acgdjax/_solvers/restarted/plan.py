@@ -10,6 +10,10 @@ from acgdjax._steps.lifting import is_split
 _AUTO_ENTRIES = 4e7
 # An explicit option is refused when one of its arrays would pass this many bytes.
 _REFUSED_BYTES = 2**32
+# With more variables than this, factorizations dominate a dense step.
+_LARGE = 500
+# A dense step is cheap when it costs at most this many first-order steps.
+CHEAP = 10
 
 
 class Rung(NamedTuple):
@@ -55,22 +59,32 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
         exact = metric == "dense" and simple.is_polyhedral
         return Rung(metric, step if step != "auto" else "exact" if exact else "sliding")
 
+    step_cost, hessian_cost, factoring_cost = _costs(problem)
+    newton_cost = min(2 + round((hessian_cost + factoring_cost) / step_cost), 10**6)
+    smooth = all(
+        block.is_linear or block.has_hessian for block in [problem.objective, *problem.blocks]
+    )
+    linear = all(block.is_linear for block in problem.blocks)
+    # Linear rows need only a few dense steps, and are where sliding is slowest.
+    affordable = newton_cost <= (3 * CHEAP if linear else CHEAP) and width <= _LARGE
+
     if metric != "auto":
         rungs = [rung(metric)]
         if step == "auto" and metric != "dense" and fits and simple.is_polyhedral:
             rungs.append(Rung(metric, "exact"))
     elif simple.is_euclidean_only:
         rungs = [rung("identity")]
+    elif fits and smooth and affordable and rung("dense").step == "exact":
+        rungs = [rung("dense")]
     else:
         rungs = [rung("identity"), rung("dense" if fits else "diagonal")]
-    large = width > 500
+    large = width > _LARGE
     # With linear rows a step that proves too long is cheap to shorten, but a short one is wasted.
-    bold = large and simple.is_polyhedral and all(block.is_linear for block in problem.blocks)
-    step_cost, hessian_cost, factoring_cost = _costs(problem)
+    bold = large and simple.is_polyhedral and linear
     return Plan(
         tuple(rungs),
         matrix_free,
-        newton_cost=min(2 + round((hessian_cost + factoring_cost) / step_cost), 10**6),
+        newton_cost=newton_cost,
         large=large,
         keeps_hessian=rungs[-1].metric == "dense"
         and hessian_cost > 2 * (step_cost + factoring_cost),

@@ -14,7 +14,7 @@ from acgdjax._solvers.base import Solver, Stage, counted
 from acgdjax._solvers.restarted.accelerated import accelerated_step
 from acgdjax._solvers.restarted.memory import Best, Memory, Model, Momentum, Restoration, Watch
 from acgdjax._solvers.restarted.newton import newton_step
-from acgdjax._solvers.restarted.plan import Plan, make_plan
+from acgdjax._solvers.restarted.plan import CHEAP, Plan, make_plan
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
 from acgdjax._termination.residuals import Scales
@@ -25,8 +25,8 @@ class RestartedACGD(Solver):
     """ACGD with restarts, an adaptive step size and a metric taken from the problem.
 
     It needs no constants and no bounded domain, and stops on the optimality conditions. With
-    `auto` it starts in the identity metric with sliding steps, and climbs to a better metric
-    when that pays.
+    `auto` a small problem is solved in the dense metric. A larger one starts in the identity
+    metric with sliding steps, and climbs to a better metric when that pays.
 
     Args:
         metric: The norm of the step: `"identity"`, `"diagonal"`, `"dense"` or `"auto"`.
@@ -127,7 +127,7 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
     stuck = lost | (memory.watch.idle >= 30)
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
-        cheap = cost <= 10
+        cheap = cost <= CHEAP
         due = stuck | (steps >= 5 * cost + 10) | (solved & uneven)
         if cheap:  # dense steps finish the solve, and so check the answer
             due |= uneven | solved | (state.error <= default_tolerance(curvature) ** 0.5)
