@@ -42,7 +42,7 @@ def program_for(build: Callable[[PyTree], Program], tree: PyTree) -> tuple[Progr
             signature.append(jax.typeof(leaf))
         else:
             signature.append(leaf if _is_hashable(leaf) else _ByIdentity(leaf))
-    context = (jax.config.jax_enable_x64, jax.sharding.get_abstract_mesh())
+    context = (jax.enable_x64.value, jax.sharding.get_abstract_mesh())
     key = (build, structure, tuple(signature), context)
     with _lock:
         program = _programs.get(key)

@@ -33,7 +33,7 @@ class Staged(Record):
     @property
     def result(self) -> PyTree:
         """The shapes and dtypes of the result."""
-        types = [variable.aval for variable in self.jaxpr.outvars]
+        types: list[Any] = [variable.aval for variable in self.jaxpr.outvars]
         return self.output.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
 
     def uses(self, primitive: str) -> bool:
@@ -97,6 +97,7 @@ def is_numeric(leaf: Any) -> bool:
 
 def split(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
     """The numeric leaves of a tree, and a function that rebuilds the tree around new ones."""
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     others = [None if is_numeric(leaf) else leaf for leaf in leaves]
 

@@ -33,7 +33,7 @@ class ACGDState(NamedTuple):
         memory: The solver's own state.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # the name that optax uses
     value: Array
     grad: PyTree
     error: Array

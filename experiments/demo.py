@@ -13,13 +13,14 @@ import acgdjax as ax
 from acgdjax.plot import convergence
 
 LOSS_LIMIT = 0.1
+Data = jax.Array | np.ndarray
 
 
-def positive_loss(w: jax.Array, positives: jax.Array, negatives: jax.Array) -> jax.Array:
+def positive_loss(w: jax.Array, positives: Data, negatives: Data) -> jax.Array:
     return jnp.mean(jax.nn.softplus(-positives @ w)) + 0.0005 * w @ w
 
 
-def negative_loss_excess(w: jax.Array, positives: jax.Array, negatives: jax.Array) -> jax.Array:
+def negative_loss_excess(w: jax.Array, positives: Data, negatives: Data) -> jax.Array:
     return jnp.mean(jax.nn.softplus(negatives @ w)) - LOSS_LIMIT
 
 

@@ -163,7 +163,7 @@ def solve(problem: KnownProblem, dtype: Any = np.float64, **options: Any) -> ax.
     offset = units.offset if np.dtype(dtype) == np.float64 else 0.0  # float32 would lose f in it
     solution = ax.minimize(
         _objective,
-        *cast(problem.start / d),
+        np.asarray(problem.start / d, dtype),
         constraints,
         args=cast(problem.F * d, problem.c * d, problem.E * d, units.objective, offset),
         domain=ax.Box(*cast(problem.box[0] / d, problem.box[1] / d)),
@@ -264,7 +264,7 @@ def _contradict(
     box_side: np.ndarray,
     miss: float,
 ) -> KnownProblem:
-    """Replace the last linear row by one that cuts off all that the active rows and bounds allow."""
+    """Make the last linear row cut off all that the active rows and bounds allow."""
     last = len(problem.A) - 1
     weights = side * rng.uniform(0.1, 2, len(side))
     weights[last] = 0

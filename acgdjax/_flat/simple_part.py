@@ -21,6 +21,7 @@ def build_simple_part(
     domain: PyTree, regularizer: Regularizer | None, layout: Layout
 ) -> SimplePart:
     """The flat form of u and X. A pair whose joint proximal map is not exact is refused."""
+    structure: Any
     domains, structure = jax.tree.flatten(domain, lambda d: d is None or isinstance(d, Domain))
     for each in domains:
         if not isinstance(each, Domain | None):

@@ -46,7 +46,8 @@ def run(config: Config, cell: Cell) -> Sequence[Row]:
     else:
         returns = _generate(config.seed) if config.file is None else _read_returns(config.file)
         mean, covariance = returns.mean(axis=0), np.cov(returns, rowvar=False)
-        limits, published = _spread_limits(mean, covariance, config.points), np.nan
+        limits = _spread_limits(mean, covariance, config.points)
+        published = np.full(len(limits), np.nan)
     curve = frontier(mean, covariance, limits)
     columns = {
         "assets": len(mean),
