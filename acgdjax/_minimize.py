@@ -1,6 +1,5 @@
 """The entry point."""
 
-import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from acgdjax._flat.flatten import flatten, measure_host_oracles, with_warm_start
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import Schedule, run
-from acgdjax._model.checks import as_array, as_arrays, describe, require_nonnegative
+from acgdjax._model.checks import as_array, as_arrays, as_count, describe, require_nonnegative
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
@@ -153,11 +152,5 @@ def _schedule(max_steps: Any, history: bool, progress: bool) -> Schedule:
                 "history=True needs a max_steps that is not traced, to size its arrays."
             )
         return Schedule(max_steps, None, bool(progress))
-    try:
-        steps = operator.index(max_steps)
-    except TypeError:
-        raise TypeError(f"max_steps must be an integer, but got {describe(max_steps)}.") from None
-    if steps < 1:
-        raise ValueError(f"max_steps must be at least 1, but got {steps}.")
-    steps = min(steps, int(jnp.iinfo(jnp.int32).max))
+    steps = min(as_count(max_steps, "max_steps"), int(jnp.iinfo(jnp.int32).max))
     return Schedule(steps, steps if history else None, bool(progress))  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ class Restart(enum.IntEnum):
 
     Attributes:
         NONE: The step did not restart.
-        MOMENTUM: The momentum pointed against the step.
+        MOMENTUM: The momentum pointed against the step, or the mean lagged behind it.
         CURVATURE: The curvature seen was too large for the smoothness estimate.
         METRIC: The metric or the step method changed.
         OVERFLOW: A trial point gave NaN or infinity, so the step was shortened.

@@ -1,7 +1,6 @@
 """The entry point for batches."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jax.sharding import Mesh
 from acgdjax._batches.chunks import Mapper, instance_bytes
 from acgdjax._batches.from_host import map_from_host
 from acgdjax._batches.in_program import map_in_program
-from acgdjax._model.checks import as_arrays, describe, require_callable
+from acgdjax._model.checks import as_arrays, as_count, describe, require_callable
 from acgdjax._program import Program, on_device, program_for
 from acgdjax._pytree import PyTree
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
@@ -55,7 +54,7 @@ def sweep(
     require_callable(fn, "fn", "fn(instance)")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None, but got {describe(mesh)}.")
-    chunk_size = None if chunk_size is None else _read_chunk_size(chunk_size)
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
     batch = as_arrays(batch, "batch")
     length = _length(batch)
     if (explicit := explicit_mesh(jax.tree.leaves(batch))) is not None:
@@ -99,13 +98,3 @@ def _length(batch: PyTree) -> int:
             "over whatever is the same for all instances."
         )
     return shapes[0][0]
-
-
-def _read_chunk_size(chunk_size: Any) -> int:
-    try:
-        size = operator.index(chunk_size)
-    except TypeError:
-        raise TypeError(f"chunk_size must be an integer, but got {describe(chunk_size)}.") from None
-    if size < 1:
-        raise ValueError(f"chunk_size must be at least 1, but got {size}.")
-    return size

@@ -1,6 +1,7 @@
 """Checks on the numbers and options that users pass. Traced values are left to the solver."""
 
 import difflib
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,6 +40,17 @@ def as_array(value: Any, name: str) -> Any:
     if not is_numeric(value):
         raise TypeError(f"{name} must be a number or an array, but got {describe(value)}.")
     return value
+
+
+def as_count(value: Any, name: str) -> int:
+    """Read `value` as an integer of at least 1."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but got {describe(value)}.") from None
+    if number < 1:
+        raise ValueError(f"{name} must be at least 1, but got {number}.")
+    return number
 
 
 def require_callable(value: Any, name: str, signature: str) -> None:

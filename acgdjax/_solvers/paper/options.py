@@ -1,12 +1,11 @@
 """Checks on the options of the paper's solvers. Traced numbers are left alone."""
 
-import operator
 from typing import Any
 
 import jax
 import numpy as np
 
-from acgdjax._model.checks import as_array, describe, require_choice
+from acgdjax._model.checks import as_array, as_count, describe, require_choice
 from acgdjax._model.domains import Ball, Box, Domain, L1Ball, Simplex
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import ElasticNet, SquaredL2
@@ -46,13 +45,7 @@ def _read_budget(value: Any, name: str) -> Any:
     """A number of inner steps that a 32-bit count of products can hold."""
     if is_traced(value):
         return value
-    try:
-        budget = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, but got {describe(value)}.") from None
-    if budget < 1:
-        raise ValueError(f"{name} must be at least 1, but got {budget}.")
-    return min(budget, 10**9)
+    return min(as_count(value, name), 10**9)
 
 
 def _read_flag(value: Any, name: str) -> bool:

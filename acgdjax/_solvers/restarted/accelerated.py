@@ -6,7 +6,7 @@ from jax import Array
 from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import count, divide, tiny
-from acgdjax._solvers.restarted import review
+from acgdjax._solvers.restarted import review, verdicts
 from acgdjax._solvers.restarted.curvature import diagonal_metric
 from acgdjax._solvers.restarted.memory import Memory, Momentum
 from acgdjax._solvers.restarted.plan import Plan, Rung
@@ -19,7 +19,6 @@ from acgdjax._termination.secant import Secant, compare
 
 _INNER_ACCURACY = 2e-2
 _INNER_BUDGET = 500
-_LAG = 1.0
 _SAFEGUARD_PATIENCE = 50
 
 
@@ -28,7 +27,7 @@ def accelerated_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung)
     memory: Memory = state.carry
     at = problem.evaluate(memory.query, plan.matrix_free)
     secant = compare(problem, memory.anchor, at, memory.scales.extent)
-    state = review.conclude_from_secant(state, secant)
+    state = verdicts.conclude_from_secant(state, secant)
     state = state.replace(stats=state.stats.add(gradient_calls=1))
 
     first = memory.fresh
@@ -69,7 +68,7 @@ def _take_step(
     overshot = (step.point - old.center) @ (shape * (mean - old.mean)) < 0
     # Once x has settled, its mean would only creep after it, so the mean jumps there.
     pace, mean_pace = (jnp.sum(shape * d**2) for d in (step.point - old.center, mean - old.mean))
-    lagging = (pace < _LAG**2 * mean_pace) & (old.theta < 1) & (old.caution == 0)
+    lagging = (pace < mean_pace) & (old.theta < 1) & (old.caution == 0)
     mean = jnp.where(lagging, step.point, mean)
     guarded = memory.watch.idle == _SAFEGUARD_PATIENCE
     cause = state.restart
@@ -91,7 +90,7 @@ def _take_step(
     if rung != plan.rungs[-1]:
         return state
     patience = 4 * _SAFEGUARD_PATIENCE + state.stats.steps // 4
-    return review.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience, failures=30)
+    return verdicts.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience, failures=30)
 
 
 def _solve(sub: Subproblem, state: State, rung: Rung, enabled: Array) -> tuple[Step, Array]:

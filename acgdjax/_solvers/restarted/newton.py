@@ -5,18 +5,19 @@ step is also a restart.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, count, divide, epsilon, largest
-from acgdjax._solvers.restarted import review
+from acgdjax._numerics import by_precision, count, divide, epsilon
+from acgdjax._solvers.restarted import review, verdicts
 from acgdjax._solvers.restarted.curvature import dense_hessian, differencing_calls, updated_hessian
+from acgdjax._solvers.restarted.damping import convexify, damping_metric, judge_trial
 from acgdjax._solvers.restarted.memory import Memory, Model
 from acgdjax._solvers.restarted.plan import Plan, Rung
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
-from acgdjax._steps.cholesky import add_diagonal, try_cholesky
+from acgdjax._steps.cholesky import add_diagonal
 from acgdjax._steps.exact import exact_step
 from acgdjax._steps.sliding import Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem
@@ -33,54 +34,15 @@ def newton_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung) -> S
     memory: Memory = state.carry
     at = problem.evaluate(memory.query)
     secant = compare(problem, memory.anchor, at, memory.scales.extent)
-    state = review.conclude_from_secant(state, secant)
+    state = verdicts.conclude_from_secant(state, secant)
     state = state.replace(stats=state.stats.add(gradient_calls=1))
 
-    shrink, damping = _judge_trial(problem, memory, at, secant)
+    shrink, damping = judge_trial(problem, memory, at, secant)
     model = memory.model.replace(damping=damping, fraction=shrink * memory.model.fraction)
     state = state.replace(carry=memory.replace(model=model))
     usable = (shrink == 1) & state.running
     refused = review.reject(state, secant, shrink)
     return when(usable, lambda: _take_step(problem, state, at, secant, plan, rung, usable), refused)
-
-
-def _judge_trial(
-    problem: FlatProblem, memory: Memory, at: Evaluation, secant: Secant
-) -> tuple[Array, Array]:
-    """The factor by which to shorten the step, 1 to accept it, and the next damping."""
-    model = memory.model
-    pending = (model.fraction > 0) & ~memory.fresh & secant.resolved & (memory.rejections < 20)
-    seen = divide(secant.rise, model.fraction**2)
-    modelled = model.bend + model.damping * model.length
-    # The Lagrangian falls along the step while this is below 2.
-    ratio = model.fraction * divide(seen, modelled)
-    shrink = jnp.where(pending & (ratio > 1.8), jnp.clip(1 / ratio, 0.1, 0.5), 1)
-    has_curved_rows = not all(block.is_linear for block in problem.blocks)
-    if has_curved_rows:
-        shrink = jnp.where(
-            pending & _overshoots_rows(problem, memory, at), jnp.minimum(shrink, 0.4), shrink
-        )
-    shrink = jnp.where(secant.finite, shrink, 0.5 / (1 + memory.rejections.astype(shrink.dtype)))
-
-    missed = jnp.where(seen > 1.5 * model.bend, divide(seen - model.bend, model.length), 0)
-    is_quadratic = jnp.abs(seen - model.bend) <= 1e-4 * modelled
-    relief = jnp.where(is_quadratic & (not has_curved_rows), 1e-4, jnp.full_like(seen, 0.1))
-    eased = jnp.where(model.fraction == 1, relief, 1) * model.damping
-    eased = jnp.where(pending, jnp.maximum(eased, 0.5 * missed), eased)
-    damping = jnp.where(shrink < 1, model.damping / shrink, eased)
-    damping = jnp.where(memory.fresh, jnp.minimum(model.damping, 1e-2), damping)
-    return shrink, jnp.clip(damping, by_precision(seen, 1e-10, 1e-4), 1e6)
-
-
-def _overshoots_rows(problem: FlatProblem, memory: Memory, at: Evaluation) -> Array:
-    """Whether much of the step lies beyond a row, whose curvature a zero multiplier can hide."""
-    model = memory.model
-    anchor = memory.anchor
-    expected = (jnp.abs(problem.excess(anchor.rows + change)) for change in (0, anchor.row_changes))
-    growth = jnp.abs(problem.excess(at.rows)) - jnp.maximum(*expected)
-    growth -= epsilon(growth) ** 0.5 * at.jacobian.row_sums(memory.scales.extent)
-    reach = model.fraction * jnp.sqrt(model.length * at.jacobian.row_squares(1 / model.flat_metric))
-    return jnp.any(growth > 0.3 * reach)
 
 
 def _take_step(
@@ -110,8 +72,8 @@ def _take_step(
         hessian = when(enabled & renewed, compute, updated)
     curvature = jnp.abs(jnp.diag(hessian))
     units = equilibrate(at.jacobian.dense(), weight * at.gradient, curvature)
-    flat_metric = _flat_metric(problem, memory, at, curvature, units)
-    shift, is_concave = _convexify(hessian, memory.model.damping * flat_metric, flat_metric, plan)
+    flat_metric = damping_metric(problem, memory, at, curvature, units)
+    shift, is_concave = convexify(hessian, memory.model.damping * flat_metric, flat_metric, plan)
 
     sub = review.pose_step(problem, memory, at, x, add_diagonal(hessian, shift))
     scales = memory.scales.replace(extent=extent, curvature=curvature)
@@ -146,7 +108,7 @@ def _take_step(
     state = state.conclude(saddle, Status.NONCONVEX)
     is_flat = jnp.abs(move @ hessian @ move) <= 1e3 * epsilon(x) * (curvature @ move**2)
     failures = 1 if rung.step == "exact" else 5
-    return review.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
+    return verdicts.diagnose(problem, state, at, step, row_sizes, is_flat, _PATIENCE, failures)
 
 
 def _is_stale(memory: Memory, secant: Secant) -> Array:
@@ -203,35 +165,3 @@ def _solve(
         return exact_step(sub, state.multipliers, enabled, units, gap), curvature
     effort = Effort(jnp.full_like(curvature, 1e-5), enabled * count(5000), curvature)
     return sliding_step(sub, state.multipliers, effort)
-
-
-def _flat_metric(
-    problem: FlatProblem, memory: Memory, at: Evaluation, curvature: Array, units: Units
-) -> Array:
-    """The diagonal metric in which the gradient makes a step about as long as x."""
-    excess, weight = problem.excess(at.rows), review.objective_weight(memory)
-    violation = largest(excess * units.rows)
-    stiffness = largest(curvature * units.variables**2)
-    force = jnp.maximum(weight * largest(at.gradient * units.variables), stiffness * violation)
-    force = jnp.maximum(force, largest(divide(excess, memory.restoration.softness) / units.rows))
-    length = jnp.maximum(largest(at.point / units.variables), violation)
-    level = jnp.where(length > 0, divide(force, length), jnp.where(stiffness > 0, stiffness, force))
-    return jnp.where(level > 0, level, jnp.where(stiffness > 0, stiffness, 1)) / units.variables**2
-
-
-def _convexify(
-    hessian: Array, damping: Array, flat_metric: Array, plan: Plan
-) -> tuple[Array, Array]:
-    """A diagonal that makes the Hessian positive definite, and whether it was far from that."""
-    diagonal = jnp.abs(jnp.diag(hessian))
-    eps = epsilon(hessian)
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        lift = state[0] * 10
-        return lift, try_cholesky(hessian, damping + lift * (diagonal + eps**0.5 * flat_metric))[1]
-
-    # A dominant diagonal needs no factorization to show it.
-    dominant = plan.large and jnp.all(2 * jnp.diag(hessian) >= jnp.sum(jnp.abs(hessian), axis=1))
-    start = (jnp.asarray(eps, hessian.dtype), jnp.asarray(dominant))
-    lift, _ = lax.while_loop(lambda state: ~state[1] & (state[0] < 1e6), attempt, start)
-    return damping + lift * (diagonal + eps**0.5 * flat_metric), lift > 0.1
