@@ -58,6 +58,7 @@ def small_instance(name):
 def run_quick(name, folder):
     assert main([str(CONFIGS / f"{name}.toml"), "--quick", "--output", str(folder)]) == 0
     assert list(folder.glob("*.png"))
+    assert "| --- |" in (folder / "table.md").read_text(encoding="utf-8")
     return pd.read_csv(folder / "rows.csv")
 
 

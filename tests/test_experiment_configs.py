@@ -8,7 +8,10 @@ import pytest
 
 from experiments.__main__ import main
 
-CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
+# test_benchmarks.py runs these, and checks their rows too.
+BENCHMARKS = ("reliability", "scaling", "speed")
+FOLDER = Path(__file__).parents[1] / "configs"
+CONFIGS = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem not in BENCHMARKS]
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)

@@ -20,6 +20,10 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2) / 2
 
 
+def distance_in_units(x, target, units):
+    return distance(units * x, target)
+
+
 def neighbours(x, target):
     return x[1:] ** 2 + x[:-1] ** 2 - 1
 
@@ -76,15 +80,17 @@ def test_a_dense_option_that_cannot_fit_is_refused(option, alternative):
         largest_array(neighbours, 1_000_000, ax.RestartedACGD(**option))
 
 
-def test_sparse_rows_past_dense_sizes_reach_a_known_solution():
+@pytest.mark.parametrize("decades", [0, 4])
+def test_sparse_rows_past_dense_sizes_reach_a_known_solution(decades):
     n, rng = 10_000, np.random.default_rng(0)
     A = sparse.random_array((n, n), density=4 / n, rng=rng, data_sampler=rng.standard_normal)
     A = sparse.diags_array(10 ** rng.uniform(-3, 3, n)) @ (A + sparse.eye_array(n))
     norms = np.sqrt((A**2).sum(axis=1))
     x, active = rng.normal(size=n), rng.random(n) < 0.3
     target = x + (active * rng.random(n) / norms) @ A
-    rows = ax.Linear(A, upper=A @ x + ~active * norms)
-    solution = ax.minimize(distance, np.zeros(n), rows, args=(target,))
+    units = 10 ** rng.uniform(-decades, decades, n)
+    rows = ax.Linear(A @ sparse.diags_array(units), upper=A @ x + ~active * norms)
+    solution = ax.minimize(distance_in_units, np.zeros(n), rows, args=(target, units))
     assert solution.success, solution
     assert solution.value == pytest.approx(float(distance(x, target)), rel=1e-5)
-    np.testing.assert_allclose(solution.x, x, atol=1e-3)
+    np.testing.assert_allclose(units * solution.x, x, atol=1e-3)
