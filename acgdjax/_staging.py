@@ -50,6 +50,11 @@ class Staged(Record):
         return max(map(_size, varying), default=1)
 
     @property
+    def largest_array(self) -> int:
+        """The number of entries in the largest array that any operation reads, loops included."""
+        return max((_size(v) for each in _equations(self.jaxpr) for v in each.invars), default=1)
+
+    @property
     def cost(self) -> int:
         """A rough cost of one call: the number of entries that it reads."""
         return sum(_size(v) for equation in _equations(self.jaxpr) for v in equation.invars)

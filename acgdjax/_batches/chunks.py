@@ -23,6 +23,7 @@ class Mapper:
         self.instance = instance
         self.result = staged.result
         self.has_callback = staged.uses("callback")
+        self.largest_array = staged.largest_array
 
     def __call__(self, shared: tuple[Any, Any], instance: PyTree) -> PyTree:
         captured, numbers = shared

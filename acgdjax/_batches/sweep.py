@@ -20,6 +20,8 @@ from acgdjax._staging import is_traced, split, stage
 
 # An accelerator needs many lanes to be busy. These bound a chunk's lanes and its data.
 _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 1024, 2**26
+# On a CPU, lanes share the cost of launching each operation, which pays while arrays are small.
+_CPU_LANES, _CPU_ENTRIES = 16, 2**16
 
 
 def sweep(
@@ -40,7 +42,7 @@ def sweep(
         fn: A JAX function of one instance. It usually calls `minimize`.
         batch: A pytree of arrays that share their first axis, which may have any length.
         chunk_size: How many instances a core or device solves at once, under `vmap`. The default
-            is 1 on a CPU, and up to 1,024 on an accelerator.
+            is up to 16 on a CPU and up to 1,024 on an accelerator, and fewer for large instances.
         mesh: Divide the instances among all the devices of this mesh.
         progress: Show a progress bar that counts instances.
 
@@ -69,15 +71,21 @@ def sweep(
 
     devices = [jax.devices()[0]] if mesh is None else list(mesh.devices.flat)
     on_cpu = devices[0].platform == "cpu"
-    if chunk_size is None:
-        affordable = max(_ACCELERATOR_BYTES // instance_bytes(mapper), 1)
-        chunk_size = 1 if on_cpu else min(_ACCELERATOR_LANES, affordable)
-    chunk_size = min(chunk_size, -(-length // len(devices)))
+    # A CPU's default is small, and left whole it spares a short batch a compilation of its own.
+    longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // len(devices))
+    chunk_size = min(chunk_size or _default_chunk_size(mapper, on_cpu), longest)
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
     if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):
         return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
     mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # the same, with automatic axes
     return mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))(shared, batch)
+
+
+def _default_chunk_size(mapper: Mapper, on_cpu: bool) -> int:
+    if not on_cpu:
+        return max(min(_ACCELERATOR_LANES, _ACCELERATOR_BYTES // instance_bytes(mapper)), 1)
+    lanes = min(_CPU_LANES, _CPU_ENTRIES // max(mapper.largest_array, 1))
+    return lanes if lanes >= 8 and not mapper.has_callback else 1
 
 
 def _build(tree: PyTree) -> Program:
