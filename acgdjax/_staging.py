@@ -36,9 +36,14 @@ class Staged(Record):
         types: list[Any] = [variable.aval for variable in self.jaxpr.outvars]
         return self.output.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
 
+    @property
+    def primitives(self) -> set[str]:
+        """The names of the operations."""
+        return {equation.primitive.name for equation in _equations(self.jaxpr)}
+
     def uses(self, primitive: str) -> bool:
         """Whether any operation's name contains `primitive`."""
-        return any(primitive in equation.primitive.name for equation in _equations(self.jaxpr))
+        return any(primitive in name for name in self.primitives)
 
     @property
     def largest_intermediate(self) -> int:

@@ -1,5 +1,8 @@
 """`vmap` and `sweep` give each instance the answer that it would get alone."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,3 +137,15 @@ def test_the_progress_bar_counts_instances_and_not_padding(wrap, capsys):
 def test_wrong_input(changes, error, words):
     with pytest.raises(error, match=words):
         ax.sweep(**{"fn": jnp.sum, "batch": TARGETS} | changes)
+
+
+def test_chunks_that_factorize_do_not_deadlock():
+    """In a process of its own, because a deadlock cannot be interrupted."""
+    script = """
+import jax.numpy as jnp, numpy as np, acgdjax as ax
+def solve(shift):
+    return jnp.linalg.cholesky(shift * jnp.eye(200) + jnp.ones((200, 200)))[0, 0]
+shifts = np.linspace(1, 2, 2000)
+np.testing.assert_allclose(ax.sweep(solve, shifts, chunk_size=16), np.sqrt(shifts + 1), rtol=1e-5)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

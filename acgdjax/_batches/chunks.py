@@ -10,6 +10,10 @@ from acgdjax._compiler import tuned_jit
 from acgdjax._pytree import PyTree
 from acgdjax._staging import Staged
 
+# On a CPU, jaxlib runs a batch of these by waiting on the thread pool that it occupies, so that
+# several such batches at once can deadlock.
+_FACTORIZATIONS = ("cholesky", "triangular_solve", "lu", "geqrf", "qr", "svd", "eig", "eigh")
+
 
 class Mapper:
     """The user's function, and the programs that have been compiled around it.
@@ -23,6 +27,7 @@ class Mapper:
         self.instance = instance
         self.result = staged.result
         self.has_callback = staged.uses("callback")
+        self.factorizes = not staged.primitives.isdisjoint(_FACTORIZATIONS)
         self.largest_array = staged.largest_array
 
     def __call__(self, shared: tuple[Any, Any], instance: PyTree) -> PyTree:

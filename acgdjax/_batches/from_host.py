@@ -27,7 +27,7 @@ def map_from_host(
 ) -> PyTree:
     """The stacked results for a batch of concrete arrays."""
     length = len(jax.tree.leaves(batch)[0])
-    workers = _count_workers(mapper, (shared, batch)) if on_cpu else 1
+    workers = _count_workers(mapper, chunk_size, (shared, batch)) if on_cpu else 1
     chunks = max(min(_BLOCK_INSTANCES, _BLOCK_BYTES // instance_bytes(mapper)) // chunk_size, 1)
     span = chunk_size * min(chunks, -(-length // (chunk_size * workers * _BLOCKS_PER_WORKER)))
     starts = range(0, length, span)
@@ -51,12 +51,17 @@ def map_from_host(
     return results
 
 
-def _count_workers(mapper: Mapper, inputs: PyTree) -> int:
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _count_workers(mapper: Mapper, chunk_size: int, inputs: PyTree) -> int:
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     # A callback need not be thread-safe, and programs that span devices must not interleave.
     if mapper.has_callback or any(len(array.sharding.device_set) > 1 for array in arrays):
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return 1 if mapper.factorizes and chunk_size > 1 else count_cores()
 
 
 def _solve_block(

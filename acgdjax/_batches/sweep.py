@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from acgdjax._batches.chunks import Mapper, instance_bytes
-from acgdjax._batches.from_host import map_from_host
+from acgdjax._batches.from_host import count_cores, map_from_host
 from acgdjax._batches.in_program import map_in_program
 from acgdjax._model.checks import as_arrays, as_count, describe, require_callable
 from acgdjax._program import Program, on_device, program_for
@@ -36,7 +36,7 @@ def sweep(
 
     The result is that of `jax.vmap(fn)(batch)`, but working memory is bounded and an instance
     waits only for the others in its chunk. `fn` is traced once for each shape of an instance.
-    A sweep can be differentiated and jitted. Called plainly on a CPU, it uses every core.
+    A sweep can be differentiated and jitted. Called plainly on a CPU, it can use every core.
 
     Args:
         fn: A JAX function of one instance. It usually calls `minimize`.
@@ -74,6 +74,8 @@ def sweep(
     # A CPU's default is small, and left whole it spares a short batch a compilation of its own.
     longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // len(devices))
     chunk_size = min(chunk_size or _default_chunk_size(mapper, on_cpu), longest)
+    if on_cpu and mapper.factorizes and len(devices) > 1:
+        chunk_size = 1
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
     if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):
         return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
@@ -85,7 +87,9 @@ def _default_chunk_size(mapper: Mapper, on_cpu: bool) -> int:
     if not on_cpu:
         return max(min(_ACCELERATOR_LANES, _ACCELERATOR_BYTES // instance_bytes(mapper)), 1)
     lanes = min(_CPU_LANES, _CPU_ENTRIES // max(mapper.largest_array, 1))
-    return lanes if lanes >= 8 and not mapper.has_callback else 1
+    # Lanes that factorize must take turns, and gain about as much as three cores would.
+    threads_are_better = mapper.factorizes and count_cores() > 2
+    return 1 if lanes < 8 or mapper.has_callback or threads_are_better else lanes
 
 
 def _build(tree: PyTree) -> Program:
