@@ -54,7 +54,8 @@ def _times(config: Config, rows: pd.DataFrame) -> str:
 def _method(config: Config, rows: pd.DataFrame) -> str:
     kernels = sorted(set(rows.get("blas_kernel", pd.Series()).dropna()))
     notes = [
-        f"Medians of {config.clock} time over up to {rows['seed'].nunique()} seed(s). An answer passes when "
+        f"Medians of {config.clock} time over up to {rows['seed'].nunique()} seed(s). "
+        "An answer passes when "
         f"its relative objective error and its violation are at most {config.accuracy:g}. "
         "On a fixed classification set, the seeds are repetitions.",
         f"{OURS} has default settings. Each peer has the loosest power of ten as its tolerance "
