@@ -50,6 +50,8 @@ plugins:
       handlers:
         python:
           options:
+            # Records become dataclasses at run time, so their signatures are not in the source.
+            force_inspection: true
             heading_level: 3
             show_root_heading: true
             show_source: false
