@@ -39,7 +39,7 @@ class Staged(Record):
     @property
     def primitives(self) -> set[str]:
         """The names of the operations."""
-        return {equation.primitive.name for equation in _equations(self.jaxpr)}
+        return {equation.primitive.name for equation in equations_of(self.jaxpr)}
 
     def uses(self, primitive: str) -> bool:
         """Whether any operation's name contains `primitive`."""
@@ -57,12 +57,12 @@ class Staged(Record):
     @property
     def largest_array(self) -> int:
         """The number of entries in the largest array that any operation reads, loops included."""
-        return max((_size(v) for each in _equations(self.jaxpr) for v in each.invars), default=1)
+        return max((_size(v) for each in equations_of(self.jaxpr) for v in each.invars), default=1)
 
     @property
     def cost(self) -> int:
         """A rough cost of one call: the number of entries that it reads."""
-        return sum(_size(v) for equation in _equations(self.jaxpr) for v in equation.invars)
+        return sum(_size(v) for equation in equations_of(self.jaxpr) for v in equation.invars)
 
 
 def stage(function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
@@ -123,12 +123,18 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """The shape of a variable of a traced program."""
+    return getattr(variable.aval, "shape", ())
+
+
 def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    return math.prod(shape_of(variable))
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def equations_of(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every operation, those inside loops, branches and calls included."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations_of(inner)

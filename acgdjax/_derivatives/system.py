@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
-from acgdjax._flat.blocks import Block, QuadraticBlock
 from acgdjax._flat.jacobians import Jacobian
 from acgdjax._flat.problem import FlatProblem
 
@@ -82,7 +81,7 @@ def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> 
     entries = problem.num_rows * x.size
     is_small = x.size <= _SMALL_VARIABLES and entries <= _SMALL_ENTRIES
     fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES
-    problem = problem.replace(blocks=[_free_of_shortcuts(block) for block in problem.blocks])
+    problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
     at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
     hessian = Hessian(problem, x, multipliers, stored=is_small)
     units = lax.stop_gradient(choose_units(problem, at, multipliers, hessian.diagonal()))
@@ -91,13 +90,6 @@ def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> 
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
     sizes = is_small, fits_densely, _rows_factor_cheaply(problem)
     return System(hessian, at.jacobian, prox_derivative, units, gradient, *sizes)
-
-
-def _free_of_shortcuts(block: Block) -> Block:
-    """A symmetric P allows a shorter formula, whose derivative in P would be wrong."""
-    if isinstance(block, QuadraticBlock) and block.lopsided is not None:
-        return block.replace(lopsided=jnp.array(True))
-    return block
 
 
 def _rows_factor_cheaply(problem: FlatProblem) -> bool:

@@ -8,13 +8,16 @@ from jax import Array, lax
 
 from acgdjax._control import when
 from acgdjax._flat.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
-from acgdjax._numerics import divide, epsilon, probe
+from acgdjax._flat.products import contract
+from acgdjax._flat.rowwise.passes import rowwise_jacobian
+from acgdjax._numerics import epsilon, probe, tiny
 from acgdjax._pytree import Record, static
 from acgdjax._staging import Staged
 
 # The most entries that a batch of derivatives may hold in one intermediate array.
 _BATCH_ENTRIES = 2**24
 _SMALL_QUADRATIC = 100_000
+_FEW_ROWS = 4
 
 
 class Block(Record):
@@ -40,6 +43,10 @@ class Block(Record):
     def cost(self) -> int:
         """Roughly how many entries one evaluation reads."""
         return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    def without_shortcuts(self) -> "Block":
+        """The same function, with a `linearize` that can be differentiated in the leaves."""
+        return self
 
     def values(self, x: Array) -> Array:
         """c(x)."""
@@ -88,11 +95,11 @@ class QuadraticBlock(Block):
         """Symmetrise a small P. A copy of a large one would cost as much as the whole solve."""
         if P.size <= _SMALL_QUADRATIC:
             return cls(len(P), (P + P.mT) / 2, q, r, None)
-        fixed, vector = lax.stop_gradient(P), probe(q[0], 0).astype(P.dtype)
-        right, left = _times(fixed, vector), _transposed_times(fixed, vector)
-        sizes = jnp.max(jnp.abs(right), axis=1, keepdims=True)
-        errors, heights = (jnp.sum(divide(jnp.abs(a), sizes, 1), 0) for a in (right - left, right))
-        return cls(len(P), P, q, r, jnp.any(errors > 100 * epsilon(P) * heights))
+        return cls(len(P), P, q, r, _is_lopsided(lax.stop_gradient(P)))
+
+    def without_shortcuts(self) -> Block:
+        # A symmetric P allows a shorter formula, whose derivative in P would be wrong.
+        return self if self.lopsided is None else self.replace(lopsided=jnp.array(True))
 
     def values(self, x: Array) -> Array:
         return (_times(self.P, x) / 2 + self.q) @ x + self.r
@@ -104,8 +111,21 @@ class QuadraticBlock(Block):
         return (bent / 2 + self.q) @ x + self.r, DenseJacobian(bent + self.q)
 
     def hessian(self, x: Array, weights: Array) -> Array:
-        total = (weights @ self.P.reshape(self.size, -1)).reshape(x.size, x.size)
+        total = _combine(self.P, weights)
         return total if self.lopsided is None else (total + total.T) / 2
+
+
+def _is_lopsided(P: Array) -> Array:
+    """Judged from one random combination of the matrices, each in the units of its diagonal."""
+    heights = jnp.max(jnp.abs(jnp.diagonal(P, axis1=1, axis2=2)), axis=1)
+    weights = jnp.abs(probe(heights, 0)) / jnp.maximum(heights, tiny(P))
+    total = _combine(P, weights)
+    roots = jnp.sqrt(jnp.abs(jnp.diag(total)))
+    return ~jnp.all(jnp.abs(total - total.T) <= 10 * epsilon(P) * jnp.outer(roots, roots))
+
+
+def _combine(stack: Array, weights: Array) -> Array:
+    return (weights @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
 
 
 def _times(stack: Array, x: Array) -> Array:
@@ -124,12 +144,13 @@ class FactoredBlock(Block):
     r: Array
 
     def values(self, x: Array) -> Array:
-        return self.linearize(x, False)[0]
+        return jnp.sum(_times(self.B, x) ** 2, axis=1) / 2 + self.q @ x + self.r
 
     def linearize(self, x: Array, matrix_free: bool) -> tuple[Array, Jacobian]:
         images = _times(self.B, x)
-        values = jnp.sum(images**2, axis=1) / 2 + self.q @ x + self.r
-        return values, DenseJacobian(jnp.einsum("mk,mkn->mn", images, self.B) + self.q)
+        matrix = contract(images, self.B, summed=([1], [1]), batch=([0], [0])) + self.q
+        # The new matrix is in cache, and q is not.
+        return matrix @ x - jnp.sum(images**2, axis=1) / 2 + self.r, DenseJacobian(matrix)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         weighted = (weights[:, None, None] * self.B).reshape(-1, x.size)
@@ -167,6 +188,8 @@ class FunctionBlock(Block):
             return self._linearize_implicitly(x)
         if self.rowwise is not None:
             values, matrix = self.rowwise(x)
+        elif (shortcut := self._linearize_in_one_pass(x)) is not None:
+            values, matrix = shortcut
         elif self.size > x.size and self.forward_mode:
             values, forward = jax.linearize(self.function, x)
             matrix = self._apply_to_basis(forward, x).T
@@ -178,6 +201,16 @@ class FunctionBlock(Block):
     def hessian(self, x: Array, weights: Array) -> Array:
         _, product = jax.linearize(lambda point: self.pull_back(point, weights), x)
         return self._apply_to_basis(product, x)
+
+    def _linearize_in_one_pass(self, x: Array) -> tuple[Array, Array] | None:
+        """Unless that would take larger arrays than a pass for each row or variable does."""
+        if self.size < _FEW_ROWS or self.function.uses("while"):  # which has no reverse mode
+            return None
+        usual = min(self.size, x.size) * self.function.largest_intermediate
+        values, backward = jax.vjp(self.function, x)
+        limit = max(min(usual, _BATCH_ENTRIES), self.size * x.size)
+        matrix = rowwise_jacobian(lambda weights: backward(weights)[0], values, limit)
+        return None if matrix is None else (values, matrix)
 
     def _linearize_implicitly(self, x: Array) -> tuple[Array, Jacobian]:
         if self.forward_mode:

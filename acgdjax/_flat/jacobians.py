@@ -43,7 +43,7 @@ class Jacobian(Record):
         return self.map(jnp.abs).rmatvec(sizes)
 
     def row_squares(self, weights: Array) -> Array:
-        """`J**2 @ weights`, or an estimate."""
+        """`J**2 @ weights`, or an estimate. A scalar stands for equal weights."""
         return self.map(jnp.square).matvec(weights)
 
     def column_squares(self, weights: Array) -> Array:
@@ -68,6 +68,11 @@ class DenseJacobian(Jacobian):
     def dense(self) -> Array:
         return self.matrix
 
+    def row_squares(self, weights: Array) -> Array:
+        if weights.ndim:
+            return super().row_squares(weights)
+        return weights * jnp.vecdot(self.matrix, self.matrix)  # with no squared copy
+
 
 class SparseJacobian(Jacobian):
     """Stored entries. Those whose indices are out of range are padding."""
@@ -85,6 +90,9 @@ class SparseJacobian(Jacobian):
 
     def map(self, function: Callable[[Array], Array]) -> Jacobian:
         return self.replace(entries=function(self.entries))
+
+    def row_squares(self, weights: Array) -> Array:
+        return super().row_squares(jnp.broadcast_to(weights, self.shape[1]))
 
     def dense(self) -> Array:
         zeros = jnp.zeros(self.shape, self.entries.dtype)
@@ -119,7 +127,7 @@ class ImplicitJacobian(Jacobian):
         return _probed_norms(self.backward, sizes) / 1.5
 
     def row_squares(self, weights: Array) -> Array:
-        return _probed_norms(self.forward, jnp.sqrt(weights)) ** 2
+        return _probed_norms(self.forward, jnp.full_like(self.like, jnp.sqrt(weights))) ** 2
 
     def column_squares(self, weights: Array) -> Array:
         return _probed_norms(self.backward, jnp.sqrt(weights)) ** 2

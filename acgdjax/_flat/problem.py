@@ -105,3 +105,14 @@ class FlatProblem(Record):
         """The gradient of `f + multipliers @ c`, without forming the Jacobian. Differentiable."""
         terms = self.weighted_blocks(jnp.ones((), x.dtype), multipliers)
         return sum((block.pull_back(x, weights) for block, weights in terms), jnp.zeros_like(x))
+
+
+def has_linear_rows(problem: FlatProblem) -> bool:
+    """Whether every row is declared affine."""
+    return all(block.is_linear for block in problem.blocks)
+
+
+def has_hessian(problem: FlatProblem) -> bool:
+    """Whether autodiff gives the second derivatives of f and of every curved row."""
+    blocks = [problem.objective, *problem.blocks]
+    return all(block.is_linear or block.has_hessian for block in blocks)

@@ -67,11 +67,12 @@ def sliding_step(sub: Subproblem, multipliers: Array, effort: Effort) -> tuple[S
         ascend=lambda duals, move, rates: _ascend_rows(sub, duals, move, rates),
         compliance=lambda force: jnp.sum(step * force**2),
         energy=lambda move: jnp.sum(sub.metric * move**2),
-        diagonal=sub.jacobian.row_squares(jnp.broadcast_to(step, sub.center.shape)) + sub.softness,
+        diagonal=sub.jacobian.row_squares(step) + sub.softness,
         softness=sub.softness,
     )
     end = _maximise(dual, multipliers, sub.center, effort)
-    return Step(point(end.force), end.duals, end.converged, 2 * end.iterations + 1), end.curvature
+    work = 2 * end.iterations + 1
+    return Step(point(end.force), end.duals, end.converged, work, end.force), end.curvature
 
 
 def _slide_in_dense_metric(
@@ -152,8 +153,8 @@ def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Asce
             converged,
         )
 
-    start = jnp.where(dual.diagonal > 0, start, 0)
     force, one = dual.force(start), jnp.ones_like(effort.curvature)
+    start = jnp.where(dual.diagonal > 0, start, 0)
     curvature = jnp.clip(0.8 * effort.curvature, 1, start.size)
     first = _Ascent(start, force, start, force, one, curvature, count(0), jnp.array(False))
     return lax.while_loop(lambda s: ~s.converged & (s.iterations < effort.budget), iterate, first)

@@ -38,9 +38,13 @@ class Subproblem(Record):
 
 
 class Step(Record):
-    """A subproblem's answer. `point` is in X even when the method has not `converged`."""
+    """A subproblem's answer. `point` is in X even when the method has not `converged`.
+
+    `pull` is `multipliers @ jacobian`, if the method has it at hand.
+    """
 
     point: Array
     multipliers: Array
     converged: Array
     matvecs: Array
+    pull: Array | None = None

@@ -43,6 +43,27 @@ class Scales(Record):
         return Scales(jnp.maximum(self.extent, jnp.abs(point)), curvature, self.objective)
 
 
+class Magnitudes(Record):
+    """Products with the absolute values of the Jacobian, which cost more than a plain one.
+
+    Attributes:
+        forces: The size of the rows' pull on each variable.
+        rows: The size of each row's terms.
+        least_rows: The same at a small share of each variable's extent.
+    """
+
+    forces: Array
+    rows: Array
+    least_rows: Array
+
+    @classmethod
+    def of(cls, at: Evaluation, multipliers: Array, extent: Array) -> "Magnitudes":
+        x, jacobian = at.point, at.jacobian
+        least = by_precision(x, 1e-4, 1e-2) * extent + by_precision(x, 1e-8, 1e-6) * largest(extent)
+        forces = jacobian.column_sums(jnp.abs(multipliers))
+        return cls(forces, jacobian.row_sums(jnp.abs(x)), jacobian.row_sums(least))
+
+
 class Assessment(Record):
     """A point and multipliers, judged.
 
@@ -70,18 +91,21 @@ def assess(
     slope: Array,
     scales: Scales,
     decrement: Array | float = 0.0,
+    magnitudes: Magnitudes | None = None,
 ) -> Assessment:
     """Judge `at.point`, where the Lagrangian has the gradient `slope`.
 
-    `decrement` is a further estimate of the gap, such as a Newton step gives.
+    `decrement` is a further estimate of the gap, such as a Newton step gives. With the
+    `magnitudes` of another point, the residuals are only estimates.
     """
+    magnitudes = magnitudes or Magnitudes.of(at, multipliers, scales.extent)
     x, simple = at.point, problem.simple
     eps = epsilon(x)
     size, reach = jnp.abs(x), largest(scales.extent)
     penalty = simple.value(x)
     value = at.value + penalty
 
-    forces = jnp.abs(at.gradient) + at.jacobian.column_sums(jnp.abs(multipliers))
+    forces = jnp.abs(at.gradient) + magnitudes.forces
     curvature = scales.curvature if simple.l2 is None else scales.curvature + simple.l2
     linear_work = forces @ size
     work = linear_work + curvature @ size**2
@@ -111,9 +135,7 @@ def assess(
     gap = jnp.maximum(gap - 4 * eps * (linear_work + jnp.abs(penalty)), 0)
 
     excess = problem.excess(at.rows)
-    least = by_precision(x, 1e-4, 1e-2) * scales.extent + by_precision(x, 1e-8, 1e-6) * reach
-    least_sizes = at.jacobian.row_sums(least)
-    row_sizes = at.jacobian.row_sums(size) + jnp.minimum(least_sizes, 1)
+    row_sizes = magnitudes.rows + jnp.minimum(magnitudes.least_rows, 1)
     # Large rows are held to `tol` in their own units too, as far as the dtype easily allows.
     row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
     rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), 1), 1)

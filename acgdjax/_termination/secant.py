@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._control import when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, epsilon
 from acgdjax._pytree import Record
@@ -47,8 +48,13 @@ class Secant(Record):
     concave: Array
 
 
-def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, extent: Array) -> Secant:
-    """Compare the call `at` with the one before."""
+def compare(
+    problem: FlatProblem, anchor: Anchor, at: Evaluation, extent: Array, frugal: bool = False
+) -> Secant:
+    """Compare the call `at` with the one before.
+
+    If `frugal`, the rows' sizes are measured only when one seems concave, and `rise` is `bend`.
+    """
     eps = epsilon(at.point)
     move = at.point - anchor.point
     slope = anchor.weight * at.gradient + at.jacobian.rmatvec(anchor.multipliers)
@@ -64,26 +70,31 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, extent: Array)
     new_rates = with_objective(at.gradient @ move, at.jacobian.matvec(move))
     span = jnp.abs(move) + by_precision(move, 1e-3, 1e-1) * extent
     steepness = jnp.abs(at.gradient) + jnp.abs(anchor.gradient)
-    sizes = with_objective(steepness @ span, at.jacobian.row_sums(span)) + jnp.abs(old_rates)
-    noise = 100 * eps * (jnp.abs(before) + jnp.abs(after) + sizes / by_precision(move, 1e-3, 1e-1))
     heights = after - before - old_rates
-    weights = with_objective(anchor.weight, anchor.multipliers)
-    rise = 2 * weights @ heights
-    reliable = jnp.abs(bend) > 1e3 * (jnp.abs(weights) @ noise)
-
-    # Values and gradients must both show it, by a margin that no rounding reaches.
-    margin = 1e-3 * sizes + noise
     has_upper = with_objective(jnp.array(True), problem.upper < jnp.inf)
     has_lower = with_objective(jnp.array(False), problem.lower > -jnp.inf)
-    down = (heights < -margin) & (new_rates - old_rates < -margin)
-    up = (heights > margin) & (new_rates - old_rates > margin)
-    finite = jnp.isfinite(jnp.sum(after) + jnp.sum(sizes))
-    return Secant(
-        move,
-        change,
-        bend,
-        rise=jnp.where(reliable & (rise > 0), rise, bend),
-        resolved=jnp.any(jnp.abs(move) > 100 * eps * jnp.abs(at.point)),
-        finite=finite,
-        concave=finite & jnp.any((down & has_upper) | (up & has_lower)),
-    )
+
+    def judge(row_sizes: Array) -> tuple[Array, Array]:
+        """Each function's level of rounding, and whether one is concave."""
+        sizes = with_objective(steepness @ span, row_sizes) + jnp.abs(old_rates)
+        terms = jnp.abs(before) + jnp.abs(after) + sizes / by_precision(move, 1e-3, 1e-1)
+        # Values and gradients must both show it, by a margin that no rounding reaches.
+        margin = 1e-3 * sizes + 100 * eps * terms
+        down = (heights < -margin) & (new_rates - old_rates < -margin)
+        up = (heights > margin) & (new_rates - old_rates > margin)
+        return 100 * eps * terms, jnp.any((down & has_upper) | (up & has_lower))
+
+    if frugal:
+        # No row's size is below its rate, so this misses nothing.
+        noise, suspect = judge(jnp.abs(new_rates[1:]))
+        concave = when(suspect, lambda: judge(at.jacobian.row_sums(span))[1], suspect)
+        rise = bend
+    else:
+        noise, concave = judge(at.jacobian.row_sums(span))
+        weights = with_objective(anchor.weight, anchor.multipliers)
+        rise = 2 * weights @ heights
+        reliable = jnp.abs(bend) > 1e3 * (jnp.abs(weights) @ noise)
+        rise = jnp.where(reliable & (rise > 0), rise, bend)
+    finite = jnp.isfinite(jnp.sum(noise))
+    resolved = jnp.any(jnp.abs(move) > 100 * eps * jnp.abs(at.point))
+    return Secant(move, change, bend, rise, resolved, finite, finite & concave)

@@ -26,7 +26,7 @@ def accelerated_step(problem: FlatProblem, state: State, plan: Plan, rung: Rung)
     """Call the oracle at the extrapolated point, then step from it or back away from it."""
     memory: Memory = state.carry
     at = problem.evaluate(memory.query, plan.matrix_free)
-    secant = compare(problem, memory.anchor, at, memory.scales.extent)
+    secant = compare(problem, memory.anchor, at, memory.scales.extent, plan.frugal)
     state = verdicts.conclude_from_secant(state, secant)
     state = state.replace(stats=state.stats.add(gradient_calls=1))
 
@@ -67,8 +67,8 @@ def _take_step(
     mean = old.mean + old.theta * (step.point - old.mean)
     overshot = (step.point - old.center) @ (shape * (mean - old.mean)) < 0
     # Once x has settled, its mean would only creep after it, so the mean jumps there.
-    pace, mean_pace = (jnp.sum(shape * d**2) for d in (step.point - old.center, mean - old.mean))
-    lagging = (pace < mean_pace) & (old.theta < 1) & (old.caution == 0)
+    pace, lead = (jnp.sum(shape * (step.point - behind) ** 2) for behind in (old.center, mean))
+    lagging = (pace < lead) & (old.theta < 1) & (old.caution == 0)
     mean = jnp.where(lagging, step.point, mean)
     guarded = memory.watch.idle == _SAFEGUARD_PATIENCE
     cause = state.restart
@@ -86,8 +86,9 @@ def _take_step(
         restart=cause, carry=memory.replace(momentum=momentum, dual_curvature=dual_curvature)
     )
     query = jnp.clip(mean + theta * (center - mean), *problem.simple.bounds(mean))
-    state, row_sizes = review.accept(problem, state, at, step, query)
-    if rung != plan.rungs[-1]:
+    climbs = rung != plan.rungs[-1]
+    state, row_sizes = review.accept(problem, state, at, step, query, frugal=plan.frugal and climbs)
+    if climbs:
         return state
     patience = 4 * _SAFEGUARD_PATIENCE + state.stats.steps // 4
     return verdicts.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience, failures=30)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._flat.blocks import Block
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._flat.problem import Evaluation, FlatProblem, has_hessian
 from acgdjax._numerics import divide, epsilon, largest, probe, tiny
 
 _ROUNDS = 4
@@ -37,9 +37,7 @@ def dense_hessian(
 
 def differencing_calls(problem: FlatProblem) -> int:
     """The gradient calls that `dense_hessian` takes."""
-    blocks = [problem.objective, *problem.blocks]
-    rough = any(not (block.is_linear or block.has_hessian) for block in blocks)
-    return (problem.num_variables + 1) * rough
+    return 0 if has_hessian(problem) else problem.num_variables + 1
 
 
 def updated_hessian(hessian: Array, move: Array, slope_change: Array) -> Array:

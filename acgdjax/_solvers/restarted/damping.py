@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._flat.problem import Evaluation, FlatProblem, has_linear_rows
 from acgdjax._numerics import by_precision, divide, epsilon, largest
 from acgdjax._solvers.restarted import review
 from acgdjax._solvers.restarted.memory import Memory
@@ -24,7 +24,7 @@ def judge_trial(
     # The Lagrangian falls along the step while this is below 2.
     ratio = model.fraction * divide(seen, modelled)
     shrink = jnp.where(pending & (ratio > 1.8), jnp.clip(1 / ratio, 0.1, 0.5), 1)
-    has_curved_rows = not all(block.is_linear for block in problem.blocks)
+    has_curved_rows = not has_linear_rows(problem)
     if has_curved_rows:
         shrink = jnp.where(
             pending & _overshoots_rows(problem, memory, at), jnp.minimum(shrink, 0.4), shrink

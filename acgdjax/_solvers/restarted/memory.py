@@ -4,7 +4,7 @@ from jax import Array
 
 from acgdjax._pytree import Record
 from acgdjax._state import Residuals
-from acgdjax._termination.residuals import Scales
+from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
 
 
@@ -100,6 +100,7 @@ class Memory(Record):
         dual_curvature: The sliding step's last estimate.
         failures: Steps in a row whose subproblem was not solved.
         rejections: Trial points in a row that were refused.
+        magnitudes: The last that were measured, if the first rung reuses them.
     """
 
     query: Array
@@ -110,6 +111,7 @@ class Memory(Record):
     failures: Array
     rejections: Array
     scales: Scales
+    magnitudes: Magnitudes | None
     watch: Watch
     restoration: Restoration
     momentum: Momentum

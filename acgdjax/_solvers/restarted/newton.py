@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._control import select, when
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._flat.problem import Evaluation, FlatProblem, has_linear_rows
 from acgdjax._numerics import by_precision, count, divide, epsilon
 from acgdjax._solvers.restarted import review, verdicts
 from acgdjax._solvers.restarted.curvature import dense_hessian, differencing_calls, updated_hessian
@@ -125,7 +125,7 @@ def _multiplier_margin(
     """The paper's L covers multipliers in a ball around the best ones. Likewise, rows with no
     multiplier yet lend some curvature here, in an amount that vanishes with the error."""
     error = jnp.minimum(state.residuals.complementarity if plan.large else state.residuals.worst, 1)
-    if all(block.is_linear for block in problem.blocks):
+    if has_linear_rows(problem):
         return jnp.zeros_like(at.rows)
     share = 0.03 * error * state.carry.scales.objective / max(problem.num_rows, 1)
     margin = divide(share, at.jacobian.row_sums(sizes) + jnp.abs(at.rows))
@@ -147,7 +147,7 @@ def _spare_work(
     error = judged.residuals.worst
     newton = (memory.model.fraction == 1) & (memory.model.damping <= 1e-6) & ~memory.fresh
     settled = newton & (error <= problem.tol) & ~memory.restoration.active
-    if all(block.is_linear for block in problem.blocks):
+    if has_linear_rows(problem):
         return settled, None
     gap = jnp.minimum(judged.residuals.complementarity, 1)
     # Once the gap is small enough it is held, so that Newton's method can settle the rest.

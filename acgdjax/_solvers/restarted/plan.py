@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from acgdjax._flat.blocks import FunctionBlock
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, has_hessian, has_linear_rows
 from acgdjax._steps.lifting import is_split
 
 # `auto` forms no array with more entries than this.
@@ -12,6 +12,7 @@ _AUTO_ENTRIES = 4e7
 _REFUSED_BYTES = 2**32
 # With more variables than this, factorizations dominate a dense step.
 _LARGE = 500
+_WIDE_JACOBIAN = 10_000
 # A dense step is cheap when it costs at most this many first-order steps.
 CHEAP = 10
 
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
         large: Whether factorizations cost enough to be worth extra logic that avoids them.
         keeps_hessian: Whether a Hessian costs so much more than the rest of a step that it is
             worth reusing.
+        frugal: Whether passes over the Jacobian cost enough for the first of two rungs to skip
+            those that only measure it.
         first_damping: The damping of the first step in the dense metric.
     """
 
@@ -41,6 +44,7 @@ class Plan(NamedTuple):
     newton_cost: int
     large: bool
     keeps_hessian: bool
+    frugal: bool
     first_damping: float
 
 
@@ -61,10 +65,7 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
 
     step_cost, hessian_cost, factoring_cost = _costs(problem)
     newton_cost = min(2 + round((hessian_cost + factoring_cost) / step_cost), 10**6)
-    smooth = all(
-        block.is_linear or block.has_hessian for block in [problem.objective, *problem.blocks]
-    )
-    linear = all(block.is_linear for block in problem.blocks)
+    linear = has_linear_rows(problem)
     # Linear rows need only a few dense steps, and are where sliding is slowest.
     affordable = newton_cost <= (3 * CHEAP if linear else CHEAP) and width <= _LARGE
 
@@ -74,7 +75,7 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
             rungs.append(Rung(metric, "exact"))
     elif simple.is_euclidean_only:
         rungs = [rung("identity")]
-    elif fits and smooth and affordable and rung("dense").step == "exact":
+    elif fits and has_hessian(problem) and affordable and rung("dense").step == "exact":
         rungs = [rung("dense")]
     else:
         rungs = [rung("identity"), rung("dense" if fits else "diagonal")]
@@ -88,6 +89,7 @@ def make_plan(problem: FlatProblem, metric: str, step: str, jacobian: str) -> Pl
         large=large,
         keeps_hessian=rungs[-1].metric == "dense"
         and hessian_cost > 2 * (step_cost + factoring_cost),
+        frugal=len(rungs) > 1 and m * n >= _WIDE_JACOBIAN,
         first_damping=1e-9 if bold else 1e-2,
     )
 

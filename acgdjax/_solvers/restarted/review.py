@@ -3,15 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
+from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import count, default_tolerance, epsilon, largest
 from acgdjax._solvers.restarted.memory import Best, Memory, Watch
 from acgdjax._state import State
 from acgdjax._status import Restart
 from acgdjax._steps.subproblem import Step, Subproblem
-from acgdjax._termination.residuals import Assessment, assess
+from acgdjax._termination.residuals import Assessment, Magnitudes, assess
 from acgdjax._termination.secant import Anchor, Secant
+
+_REUSED_STEPS = 8
+# An error within this multiple of the tolerance may pass at the next step.
+_NEAR = 2
 
 
 def objective_weight(memory: Memory) -> Array:
@@ -38,12 +42,23 @@ def accept(
     step: Step,
     query: Array,
     decrement: Array | float = 0.0,
+    frugal: bool = False,
 ) -> tuple[State, Array]:
-    """Make `at` the current point and the anchor of the next query. Also return the row sizes."""
+    """Make `at` the current point and the anchor of the next query. Also return the row sizes.
+
+    A `frugal` step may estimate the residuals, but then cannot end the solve.
+    """
     memory: Memory = state.carry
     weight = objective_weight(memory)
-    pull = at.jacobian.rmatvec(step.multipliers)
-    judged = assess(problem, at, step.multipliers, at.gradient + pull, memory.scales, decrement)
+    pull = at.jacobian.rmatvec(step.multipliers) if step.pull is None else step.pull
+    measured, magnitudes = jnp.array(True), None
+    if frugal:
+        measured, magnitudes = _measure_if_due(problem, state, at, step)
+        memory = memory.replace(magnitudes=magnitudes)
+    judged = assess(
+        problem, at, step.multipliers, at.gradient + pull, memory.scales, decrement, magnitudes
+    )
+    error = jnp.maximum(judged.residuals.worst, ~measured * _NEAR * problem.tol)
     slope, row_changes = weight * at.gradient + pull, at.jacobian.matvec(query - at.point)
     anchor = Anchor(
         at.point, at.value, at.gradient, at.rows, weight, step.multipliers, slope, row_changes
@@ -51,7 +66,7 @@ def accept(
     now = Best(at.point, judged.value, judged.violation, step.multipliers, judged.residuals)
     near = largest(at.point) <= 3 * jnp.maximum(largest(memory.watch.start), 1)
     found = (judged.residuals.feasibility <= 0.1 * default_tolerance(weight)) & (
-        near | memory.restoration.active
+        (near & measured) | memory.restoration.active
     )
     memory = memory.replace(
         restoration=memory.restoration.replace(
@@ -67,7 +82,7 @@ def accept(
     )
     state = state.replace(
         **vars(now),
-        error=jnp.where(memory.restoration.active, jnp.inf, judged.residuals.worst),
+        error=jnp.where(memory.restoration.active, jnp.inf, error),
         lower_bound=jnp.maximum(state.lower_bound, judged.lower_bound),
         stats=state.stats.add(matvecs=step.matvecs + 4),
         carry=memory,
@@ -91,6 +106,17 @@ def reject(state: State, secant: Secant, shrink: Array) -> State:
 def is_feasible(feasibility: Array) -> Array:
     """Whether this residual passes the default tolerance, whatever `tol` is."""
     return feasibility <= default_tolerance(feasibility)
+
+
+def _measure_if_due(
+    problem: FlatProblem, state: State, at: Evaluation, step: Step
+) -> tuple[Array, Magnitudes | None]:
+    """Measure afresh at first, at intervals, and once the end is near."""
+    memory: Memory = state.carry
+    steps = state.stats.steps
+    due = (steps < 3) | (steps % _REUSED_STEPS == 0) | (state.error <= _NEAR * problem.tol)
+    extent = memory.scales.extent
+    return due, when(due, lambda: Magnitudes.of(at, step.multipliers, extent), memory.magnitudes)
 
 
 def _update_watch(watch: Watch, now: Best, judged: Assessment) -> Watch:

@@ -17,7 +17,7 @@ from acgdjax._solvers.restarted.newton import newton_step
 from acgdjax._solvers.restarted.plan import CHEAP, Plan, make_plan
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
-from acgdjax._termination.residuals import Scales
+from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
 
 
@@ -66,6 +66,7 @@ class RestartedACGD(Solver):
             failures=count(0),
             rejections=count(0),
             scales=Scales.start(x0),
+            magnitudes=Magnitudes(zeros, rows, rows) if plan.frugal else None,
             watch=Watch(best, jnp.full(3, state.value), count(0), state.value, x0),
             restoration=Restoration(no, no, no, rows),
             momentum=Momentum(x0, x0, zero + 1, ones, count(0), count(0)),
@@ -123,8 +124,8 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
         state.violation > 30 * memory.watch.records[2]
     )
     patience = 2 + min(plan.newton_cost // 10, 10)
-    lost = (diverging & (memory.failures > 0)) | (memory.failures >= patience)
-    stuck = lost | (memory.watch.idle >= 30)
+    failing = (diverging & (memory.failures > 0)) | (memory.failures >= patience)
+    stuck = failing | (memory.watch.idle >= 30)
     if plan.rungs[-1].metric == "dense":
         cost = plan.newton_cost
         cheap = cost <= CHEAP
@@ -135,7 +136,7 @@ def _climb_if_due(plan: Plan, problem: FlatProblem, state: State) -> State:
         due = stuck | (steps >= 100) | (solved & uneven)
     due &= memory.rejections == 0
     far = largest(state.point) > 100 * jnp.maximum(largest(memory.watch.start), 1)
-    lost |= (state.error > 0.1) & (far | (state.residuals.feasibility > 0.1))
+    lost = failing | ((state.error > 0.1) & (far | (state.residuals.feasibility > 0.1)))
     start = memory.watch.start
     damping = jnp.minimum(jnp.maximum(state.error, 1e-6), plan.first_damping)
     memory = memory.replace(
