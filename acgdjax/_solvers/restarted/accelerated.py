@@ -62,7 +62,7 @@ def _take_step(
     old = memory.momentum
     shape = old.metric if rung.metric == "diagonal" else 1
     sub = review.pose_step(problem, memory, at, old.center, state.smoothness * old.theta * shape)
-    step, dual_curvature = _solve(sub, state, rung, usable & state.running)
+    step, dual_curvature = _solve(problem, sub, state, rung, usable & state.running)
 
     mean = old.mean + old.theta * (step.point - old.mean)
     overshot = (step.point - old.center) @ (shape * (mean - old.mean)) < 0
@@ -94,12 +94,17 @@ def _take_step(
     return verdicts.diagnose(problem, state, at, step, row_sizes, seen <= 0, patience, failures=30)
 
 
-def _solve(sub: Subproblem, state: State, rung: Rung, enabled: Array) -> tuple[Step, Array]:
+def _solve(
+    problem: FlatProblem, sub: Subproblem, state: State, rung: Rung, enabled: Array
+) -> tuple[Step, Array]:
     memory: Memory = state.carry
     if rung.step == "exact":
         return exact_step(sub, state.multipliers, enabled), memory.dual_curvature
     caution = jnp.minimum(memory.momentum.caution, 2)
-    accuracy = _INNER_ACCURACY * 0.03 ** caution.astype(sub.center.dtype)
+    # A loose step misses the rows a little, and in the end that is all that keeps the solve going.
+    rest = jnp.maximum(state.residuals.stationarity, state.residuals.complementarity)
+    finishing = (rest <= 3 * problem.tol) & (state.residuals.feasibility > rest)
+    accuracy = _INNER_ACCURACY * 0.03 ** jnp.maximum(caution, finishing).astype(rest.dtype)
     effort = Effort(accuracy, enabled * _INNER_BUDGET * (1 + 2 * caution), memory.dual_curvature)
     return sliding_step(sub, state.multipliers, effort)
 
