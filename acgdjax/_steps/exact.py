@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._control import select, when
-from acgdjax._numerics import count
+from acgdjax._numerics import count, tiny
 from acgdjax._steps.active_set import active_set
 from acgdjax._steps.interior_point import interior_point
 from acgdjax._steps.lifting import lift
@@ -49,7 +49,9 @@ def exact_step(
     result, _ = lax.while_loop(
         lambda state: enabled & ~state[0].converged & (state[1] < 2), attempt, (guess, count(0))
     )
-    point, multipliers = recover(result.x, result.duals)
+    # With no objective at all, the duals are what the guards against zero leave behind.
+    duals = jnp.where(jnp.abs(result.duals) < 100 * tiny(duals), 0, result.duals)
+    point, multipliers = recover(result.x, duals)
     bound = jnp.where(multipliers > 0, sub.upper, sub.lower)
     multipliers = jnp.where(jnp.isfinite(bound), multipliers, 0)
     return Step(point, multipliers, result.converged, 8 * result.factorizations)

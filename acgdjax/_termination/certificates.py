@@ -12,21 +12,23 @@ def shows_infeasible(problem: FlatProblem, at: Evaluation, weights: Array, exten
 
     On a bounded X this is a proof. Along unbounded directions it covers a vast distance: a
     million times (a thousand in float32) each variable's `extent` plus the distance over which
-    that variable alone could cancel the violation.
+    that variable alone could cancel the rows' distances from their bounds.
     """
     x = at.point
     weights = divide(weights, largest(weights))
-    miss = jnp.sum(problem.priced(at.rows, weights))
+    terms = problem.priced(at.rows, weights)
+    # Rows that cancel each other leave a small miss, though they may be far from met.
+    miss, height = jnp.sum(terms), jnp.sum(jnp.abs(terms))
     slope = at.jacobian.rmatvec(weights)
     forces = at.jacobian.column_sums(jnp.abs(weights))
-    vast = by_precision(x, 1e6, 1e3) * (extent + divide(jnp.abs(miss), forces))
+    vast = by_precision(x, 1e6, 1e3) * (extent + divide(height, forces))
     lower, upper = problem.simple.bounds(x)
     room = jnp.where(slope > 0, x - lower, upper - x)
     change = -jnp.abs(slope) @ jnp.where(jnp.isfinite(room), room, vast)
     if not problem.simple.is_separable:
         exact = problem.simple.without_regularizer().linear_minimum(slope) - slope @ x
         change = jnp.maximum(change, exact)
-    rounding = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) - change
+    rounding = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) + height - change
     return miss + change > 100 * epsilon(x) * rounding
 
 

@@ -19,16 +19,19 @@ class Scales(Record):
         extent: The largest magnitude of each variable so far.
         curvature: The diagonal of the Lagrangian's Hessian nearby, or an estimate from below.
         objective: The size against which a gap in the objective was last judged.
+        peak: The most work that the objective's own gradient has done over x.
     """
 
     extent: Array
     curvature: Array
     objective: Array
+    peak: Array
 
     @classmethod
     def start(cls, x0: Array) -> "Scales":
         """Before any step."""
-        return cls(jnp.abs(x0), jnp.zeros_like(x0), jnp.zeros((), x0.dtype))
+        zero = jnp.zeros((), x0.dtype)
+        return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero)
 
     def observe(self, point: Array, move: Array, gradient_change: Array) -> "Scales":
         """Learn from the change in the Lagrangian's gradient, at fixed multipliers, over a move.
@@ -40,7 +43,7 @@ class Scales(Record):
         seen = jnp.maximum(divide(gradient_change**2, energy), 0.9 * self.curvature)
         seen = jnp.where(energy <= 100 * self.objective, seen, 0)
         curvature = jnp.where(jnp.any(move != 0), seen, self.curvature)
-        return Scales(jnp.maximum(self.extent, jnp.abs(point)), curvature, self.objective)
+        return self.replace(extent=jnp.maximum(self.extent, jnp.abs(point)), curvature=curvature)
 
 
 class Magnitudes(Record):
@@ -59,7 +62,7 @@ class Magnitudes(Record):
     @classmethod
     def of(cls, at: Evaluation, multipliers: Array, extent: Array) -> "Magnitudes":
         x, jacobian = at.point, at.jacobian
-        least = by_precision(x, 1e-4, 1e-2) * extent + by_precision(x, 1e-8, 1e-6) * largest(extent)
+        least = by_precision(x, 1e-4, 1e-2) * extent + 1e-8 * largest(extent)
         forces = jacobian.column_sums(jnp.abs(multipliers))
         return cls(forces, jacobian.row_sums(jnp.abs(x)), jacobian.row_sums(least))
 
@@ -73,7 +76,7 @@ class Assessment(Record):
         residuals: The three residuals.
         lower_bound: The minimum over X of u plus the linearised Lagrangian.
         row_sizes: The size against which each row's violation is judged.
-        scales: The scales given, with `objective` brought up to date.
+        scales: The scales given, with `objective` and `peak` brought up to date.
     """
 
     value: Array
@@ -107,14 +110,18 @@ def assess(
 
     forces = jnp.abs(at.gradient) + magnitudes.forces
     curvature = scales.curvature if simple.l2 is None else scales.curvature + simple.l2
-    linear_work = forces @ size
-    work = linear_work + curvature @ size**2
+    linear_work, curved_work = forces @ size, curvature @ size**2
+    work = linear_work + curved_work
     # Where the solution is zero nothing nearby has a size, so the path there lends one. The cap
     # keeps a distant start from loosening the test.
     past = by_precision(x, 1e-4, 1e-2) * (forces @ scales.extent) + eps**0.5 * (
         curvature @ scales.extent**2
     )
-    objective = jnp.maximum(jnp.minimum(jnp.abs(value), work), eps**0.5 * (work - linear_work))
+    # Multipliers that cancel do much work, and must not pass for a large objective.
+    own_work = jnp.abs(at.gradient) @ size + jnp.abs(penalty)
+    peak = jnp.maximum(scales.peak, own_work)
+    useful_work = jnp.minimum(linear_work, 10 * own_work) + curved_work
+    objective = jnp.maximum(jnp.minimum(jnp.abs(value), useful_work), eps**0.5 * curved_work)
     objective = jnp.maximum(objective, jnp.minimum(past, 1))
     least_force = divide(by_precision(x, 1e-6, 3e-2) * objective, reach)
     force_sizes = forces + jnp.sqrt(curvature * objective) + least_force
@@ -138,7 +145,9 @@ def assess(
     row_sizes = magnitudes.rows + jnp.minimum(magnitudes.least_rows, 1)
     # Large rows are held to `tol` in their own units too, as far as the dtype easily allows.
     row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
-    rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), 1), 1)
+    # Large multipliers that cancel can drown the objective, however small its own units are.
+    unit = jnp.where(peak > 0, jnp.minimum(own_work + 1e-2 * peak, 1), 1)
+    rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), unit), 1)
     residuals = Residuals(
         _ratio(unbalanced, force_sizes),
         _ratio(excess, row_sizes),
@@ -150,9 +159,8 @@ def assess(
     bound -= 8 * eps * (jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor))
     bound = jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
     violation = jnp.linalg.norm(excess)
-    return Assessment(
-        value, violation, residuals, bound, row_sizes, scales.replace(objective=objective)
-    )
+    scales = scales.replace(objective=objective, peak=peak)
+    return Assessment(value, violation, residuals, bound, row_sizes, scales)
 
 
 def _ratio(errors: Array, sizes: Array) -> Array:

@@ -58,7 +58,8 @@ def _take_step(
     x, weight = at.point, review.objective_weight(memory)
     extent = jnp.maximum(memory.scales.extent, jnp.abs(x))
     sizes = jnp.abs(x) + 1e-2 * extent
-    weights = state.multipliers + _multiplier_margin(problem, state, at, sizes, plan)
+    guess = _first_multipliers(problem, state, at, plan)
+    weights = state.multipliers + guess + _multiplier_margin(problem, state, at, sizes, plan)
     calls = differencing_calls(problem)
 
     def compute() -> Array:
@@ -76,7 +77,8 @@ def _take_step(
     shift, is_concave = convexify(hessian, memory.model.damping * flat_metric, flat_metric, plan)
 
     sub = review.pose_step(problem, memory, at, x, add_diagonal(hessian, shift))
-    scales = memory.scales.replace(extent=extent, curvature=curvature)
+    # Curvature that was only guessed must not loosen the residuals.
+    scales = memory.scales.replace(extent=extent, curvature=jnp.all(guess == 0) * curvature)
     settled, barrier_gap = jnp.array(False), None
     if plan.large:
         settled, barrier_gap = _spare_work(problem, state, at, scales)
@@ -117,6 +119,19 @@ def _is_stale(memory: Memory, secant: Secant) -> Array:
     expected = model.fraction**2 * model.bend
     close = (secant.bend > 0.3 * expected) & (secant.bend < 2 * expected) & secant.resolved
     return ~close | memory.fresh | (model.fraction < 1) | (model.age >= _MOST_UPDATES)
+
+
+def _first_multipliers(problem: FlatProblem, state: State, at: Evaluation, plan: Plan) -> Array:
+    """A share of the multipliers that would balance the gradient, for the first Hessian.
+
+    Without the rows' curvature the first step is far too long, and its subproblem is the hardest.
+    """
+    if has_linear_rows(problem) or plan.large:
+        return jnp.zeros_like(at.rows)
+    squares = problem.num_rows * at.jacobian.row_squares(jnp.ones_like(at.value))
+    guess = 0.3 * jnp.sqrt(divide(at.gradient @ at.gradient, squares))
+    cold = (state.stats.steps == 0) & jnp.all(state.multipliers == 0)
+    return jnp.where(cold & (problem.lower == -jnp.inf) & jnp.isfinite(guess), guess, 0)
 
 
 def _multiplier_margin(
