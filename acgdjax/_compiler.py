@@ -1,6 +1,7 @@
 """Hints to XLA's CPU compiler. They change speed alone, and other backends never see them."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,24 +9,35 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 # A solve is hundreds of small kernels, which the older emitters compile about twice as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# On tiny arrays, vectorised loops, trees of sums and threaded libraries cost more than they save.
+_TINY_ARRAY = 4096
+_TINY_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
-def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Any], largest_array: int) -> Callable[..., Any]:
     """`jax.jit`, with compiler options when the call is not inside another transformation."""
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=_options())
+    options = _options(largest_array <= _TINY_ARRAY)
+    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=options)
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
     return lambda *inputs: (outermost if get_opaque_trace_state() == untraced else nested)(*inputs)
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    """The options, if this version of XLA knows them."""
+def _options(tiny: bool) -> dict[str, Any] | None:
+    """The options, if this version of XLA knows them. Those in `XLA_FLAGS` are left to it."""
     if jax.default_backend() != "cpu":
         return None
+    wanted = _CPU_OPTIONS | _TINY_OPTIONS if tiny else _CPU_OPTIONS
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in wanted.items() if name not in flags}
     try:
-        jax.jit(lambda: None).lower().compile(dict(_CPU_OPTIONS))
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return None
-    return _CPU_OPTIONS
+        return _options(False) if tiny else None
+    return options

@@ -6,9 +6,10 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 T = TypeVar("T")
+IN_TURN = "acgdjax_in_turn"
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
@@ -18,15 +19,32 @@ def select(condition: Array, on_true: T, on_false: T) -> T:
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds. A batch skips the work when no lane asks for it."""
-    result = lax.cond(_in_any_lane(condition), compute, lambda: otherwise)
-    return select(condition, result, otherwise)
+    needed, wanted = _demand(condition)
+    return select(wanted, lax.cond(needed, compute, lambda: otherwise), otherwise)
+
+
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which under `vmap` on a CPU takes the lanes one after another.
+
+    jaxlib runs a batch of LAPACK calls by waiting on the thread pool that it occupies, so that
+    several batches at once can deadlock. A loop is as fast, and cannot.
+    """
+
+    def dispatch(*inputs: Array) -> T:
+        return lax.platform_dependent(*inputs, cpu=sequential_vmap(function), default=function)
+
+    dispatch.__name__ = IN_TURN  # by which a sweep knows it
+    return jax.jit(dispatch)
 
 
 @custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    return condition
+def _demand(condition: Array) -> tuple[Array, Array]:
+    """Whether to branch, and whether this lane takes what the branch gives."""
+    return condition, jnp.array(True)
 
 
-@_in_any_lane.def_vmap
-def _reduce_lanes(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(condition)), False
+@_demand.def_vmap
+def _demand_of_lanes(
+    size: int, batched: list[bool], condition: Array
+) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    return (_demand(jnp.any(condition))[0], condition), (False, True)

@@ -65,7 +65,7 @@ def compile_staged(staged: Staged) -> Program:
     def acgdjax_solve(captured: list[Any], numbers: list[Any]) -> PyTree:
         return bare.replace(captured=captured)(numbers)
 
-    return Program(on_device(staged).captured, tuned_jit(acgdjax_solve))
+    return Program(on_device(staged).captured, tuned_jit(acgdjax_solve, staged.largest_array))
 
 
 def on_device(staged: Staged) -> Staged:

@@ -5,8 +5,10 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jax.extend import core
 
 from acgdjax._compiler import tuned_jit
+from acgdjax._control import IN_TURN
 from acgdjax._pytree import PyTree
 from acgdjax._staging import Staged
 
@@ -28,6 +30,7 @@ class Mapper:
         self.result = staged.result
         self.has_callback = staged.uses("callback")
         self.factorizes = not staged.primitives.isdisjoint(_FACTORIZATIONS)
+        self.may_deadlock = self.factorizes and _factorizes_in_batches(staged.jaxpr)
         self.largest_array = staged.largest_array
 
     def __call__(self, shared: tuple[Any, Any], instance: PyTree) -> PyTree:
@@ -51,8 +54,17 @@ class Mapper:
             def acgdjax_sweep(*inputs: PyTree) -> PyTree:
                 return function(self, *options, *inputs)
 
-            self._compiled[key] = tuned_jit(acgdjax_sweep)
+            self._compiled[key] = tuned_jit(acgdjax_sweep, self.largest_array)
         return self._compiled[key]
+
+
+def _factorizes_in_batches(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        equation.primitive.name in _FACTORIZATIONS
+        or any(map(_factorizes_in_batches, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+        if equation.params.get("name") != IN_TURN
+    )
 
 
 def instance_bytes(mapper: Mapper) -> int:

@@ -6,12 +6,14 @@ The batch goes through one program in blocks of a fixed size, so its length comp
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from acgdjax._batches.blas import one_blas_thread
 from acgdjax._batches.chunks import Mapper, from_chunks, instance_bytes, into_chunks
 from acgdjax._batches.tally import Tally
 from acgdjax._pytree import PyTree
@@ -44,10 +46,11 @@ def map_from_host(
     with ThreadPoolExecutor(workers) as pool:
         # An empty block compiles the program, which the workers would otherwise each do.
         results = _allocate(pool.submit(work, length).result()[0], length)
-        for start, (block, filled) in zip(starts, pool.map(work, starts), strict=True):
-            results = _store(results, block, start, filled)
-            if tally is not None:
-                tally.add(filled)
+        with one_blas_thread() if workers > 1 and mapper.factorizes else nullcontext():
+            for start, (block, filled) in zip(starts, pool.map(work, starts), strict=True):
+                results = _store(results, block, start, filled)
+                if tally is not None:
+                    tally.add(filled)
     return results
 
 
@@ -61,7 +64,7 @@ def _count_workers(mapper: Mapper, chunk_size: int, inputs: PyTree) -> int:
     # A callback need not be thread-safe, and programs that span devices must not interleave.
     if mapper.has_callback or any(len(array.sharding.device_set) > 1 for array in arrays):
         return 1
-    return 1 if mapper.factorizes and chunk_size > 1 else count_cores()
+    return 1 if mapper.may_deadlock and chunk_size > 1 else count_cores()
 
 
 def _solve_block(

@@ -74,6 +74,7 @@ def sweep(
     # A CPU's default is small, and left whole it spares a short batch a compilation of its own.
     longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // len(devices))
     chunk_size = min(chunk_size or _default_chunk_size(mapper, on_cpu), longest)
+    # Even a solve that factorizes in turn may get a derivative that does not.
     if on_cpu and mapper.factorizes and len(devices) > 1:
         chunk_size = 1
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
@@ -87,8 +88,8 @@ def _default_chunk_size(mapper: Mapper, on_cpu: bool) -> int:
     if not on_cpu:
         return max(min(_ACCELERATOR_LANES, _ACCELERATOR_BYTES // instance_bytes(mapper)), 1)
     lanes = min(_CPU_LANES, _CPU_ENTRIES // max(mapper.largest_array, 1))
-    # Lanes that factorize must take turns, and gain about as much as three cores would.
-    threads_are_better = mapper.factorizes and count_cores() > 2
+    # Chunks that may deadlock must take turns, and gain about as much as three cores would.
+    threads_are_better = mapper.may_deadlock and count_cores() > 2
     return 1 if lanes < 8 or mapper.has_callback or threads_are_better else lanes
 
 

@@ -8,7 +8,7 @@ from acgdjax._numerics import by_precision, divide, epsilon, largest
 from acgdjax._solvers.restarted import review
 from acgdjax._solvers.restarted.memory import Memory
 from acgdjax._solvers.restarted.plan import Plan
-from acgdjax._steps.cholesky import try_cholesky
+from acgdjax._steps.cholesky import is_definite
 from acgdjax._steps.units import Units
 from acgdjax._termination.secant import Secant
 
@@ -75,7 +75,7 @@ def convexify(
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         lift = state[0] * 10
-        return lift, try_cholesky(hessian, damping + lift * (diagonal + eps**0.5 * flat_metric))[1]
+        return lift, is_definite(hessian, damping + lift * (diagonal + eps**0.5 * flat_metric))
 
     # A dominant diagonal needs no factorization to show it.
     dominant = plan.large and jnp.all(2 * jnp.diag(hessian) >= jnp.sum(jnp.abs(hessian), axis=1))
