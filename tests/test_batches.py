@@ -1,5 +1,6 @@
 """`vmap` and `sweep` give each instance the answer that it would get alone."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -7,8 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import acgdjax as ax
+from acgdjax._batches.blas import one_blas_thread
+from acgdjax._batches.chunks import Mapper
+from acgdjax._control import in_turn
+from acgdjax._staging import stage
 
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
 TARGETS = 3 + np.random.default_rng(0).normal(size=(131, 2))
@@ -149,3 +155,32 @@ shifts = np.linspace(1, 2, 2000)
 np.testing.assert_allclose(ax.sweep(solve, shifts, chunk_size=16), np.sqrt(shifts + 1), rtol=1e-5)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_only_factorizations_that_run_as_a_batch_may_deadlock():
+    def may_deadlock(function):
+        instance = jnp.eye(2)
+        return Mapper(stage(lambda _, each: function(each), (), instance), instance).may_deadlock
+
+    assert may_deadlock(jax.jit(jnp.linalg.cholesky))
+    assert not may_deadlock(in_turn(jnp.linalg.cholesky))
+    assert not may_deadlock(lambda p: ax.minimize(distance, jnp.zeros(2), disc, args=(p[0],)))
+
+
+def test_lanes_taken_in_turn_get_their_own_results():
+    matrices = np.eye(2) * np.arange(1, 4)[:, None, None] + 0.5
+    found = jax.vmap(in_turn(jnp.linalg.solve), (0, None))(matrices, TARGETS[0])
+    np.testing.assert_allclose(found, np.linalg.solve(matrices, TARGETS[0]))
+
+
+def test_the_last_sweep_to_end_gives_blas_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, user_api="blas"):
+        first = contextlib.ExitStack()
+        first.enter_context(one_blas_thread())
+        with one_blas_thread():
+            first.close()
+            assert 1 in threads()
+        assert threads() == {2}

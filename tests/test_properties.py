@@ -51,6 +51,20 @@ def test_float32_gives_no_false_verdict(recipe):
     outcome(recipe, "float32")
 
 
+@pytest.mark.parametrize(
+    ("seed", "dtype"),
+    [
+        pytest.param(278, "float32", id="cancelling multipliers in float32"),
+        pytest.param(3718, "float64", id="cancelling multipliers in float64"),
+        pytest.param(1877, "float32", id="rows that nearly contradict each other"),
+        pytest.param(3674, "float32", id="a distant optimum"),
+        pytest.param(1004, "float64", id="a constant objective"),
+    ],
+)
+def test_rare_problems_give_no_false_verdict(seed, dtype):
+    outcome(Recipe.from_seed(seed, 8), dtype)
+
+
 def test_float32_decides_most_problems():
     outcomes = [outcome(Recipe.from_seed(seed), "float32") for seed in range(100)]
     assert outcomes.count("right") >= 90

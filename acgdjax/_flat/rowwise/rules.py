@@ -41,7 +41,7 @@ def keep_shared(equation: JaxprEqn, inputs: list[Any], shared: Shared) -> list[S
     if equation.primitive.name in ("slice", "split"):
         pieces, axis = _rows_after_cut(equation, shared), shared.axis
     elif (moved := _axis_after(equation, inputs, shared)) is not None:
-        pieces, axis = [shared.rows], moved
+        pieces, axis = [shared.rows], int(moved)  # JAX may state axes as NumPy integers
     else:
         return None
     if pieces is None:
