@@ -52,17 +52,19 @@ def test_float32_gives_no_false_verdict(recipe):
 
 
 @pytest.mark.parametrize(
-    ("seed", "dtype"),
+    ("seed", "size", "dtype"),
     [
-        pytest.param(278, "float32", id="cancelling multipliers in float32"),
-        pytest.param(3718, "float64", id="cancelling multipliers in float64"),
-        pytest.param(1877, "float32", id="rows that nearly contradict each other"),
-        pytest.param(3674, "float32", id="a distant optimum"),
-        pytest.param(1004, "float64", id="a constant objective"),
+        pytest.param(278, 8, "float32", id="cancelling multipliers in float32"),
+        pytest.param(3718, 8, "float64", id="cancelling multipliers in float64"),
+        pytest.param(1877, 8, "float32", id="rows that nearly contradict each other"),
+        pytest.param(3674, 8, "float32", id="a distant optimum"),
+        pytest.param(1004, 8, "float64", id="a constant objective"),
+        pytest.param(4956, 8, "float32", id="a drift along a level ray"),
+        pytest.param(876, 30, "float32", id="a drift along a level ray, in 30 variables"),
     ],
 )
-def test_rare_problems_give_no_false_verdict(seed, dtype):
-    outcome(Recipe.from_seed(seed, 8), dtype)
+def test_rare_problems_give_no_false_verdict(seed, size, dtype):
+    outcome(Recipe.from_seed(seed, size), dtype)
 
 
 def test_float32_decides_most_problems():

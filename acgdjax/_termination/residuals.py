@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._numerics import by_precision, default_tolerance, divide, epsilon, largest, tiny
 from acgdjax._pytree import Record
 from acgdjax._state import Residuals
 
@@ -20,18 +20,22 @@ class Scales(Record):
         curvature: The diagonal of the Lagrangian's Hessian nearby, or an estimate from below.
         objective: The size against which a gap in the objective was last judged.
         peak: The most work that the objective's own gradient has done over x.
+        floor: The least that `objective` could last be.
+        value: f + u at the last point, or infinity if that was infeasible.
     """
 
     extent: Array
     curvature: Array
     objective: Array
     peak: Array
+    floor: Array
+    value: Array
 
     @classmethod
     def start(cls, x0: Array) -> "Scales":
         """Before any step."""
         zero = jnp.zeros((), x0.dtype)
-        return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero)
+        return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero, zero, zero + jnp.inf)
 
     def observe(self, point: Array, move: Array, gradient_change: Array) -> "Scales":
         """Learn from the change in the Lagrangian's gradient, at fixed multipliers, over a move.
@@ -76,7 +80,7 @@ class Assessment(Record):
         residuals: The three residuals.
         lower_bound: The minimum over X of u plus the linearised Lagrangian.
         row_sizes: The size against which each row's violation is judged.
-        scales: The scales given, with `objective` and `peak` brought up to date.
+        scales: The scales given, with those of the objective brought up to date.
     """
 
     value: Array
@@ -122,7 +126,9 @@ def assess(
     peak = jnp.maximum(scales.peak, own_work)
     useful_work = jnp.minimum(linear_work, 10 * own_work) + curved_work
     objective = jnp.maximum(jnp.minimum(jnp.abs(value), useful_work), eps**0.5 * curved_work)
-    objective = jnp.maximum(objective, jnp.minimum(past, 1))
+    # Nor may a drift along a level ray loosen it.
+    least = jnp.fmin(jnp.minimum(past, 1), scales.floor + jnp.abs(value - scales.value))
+    objective = jnp.maximum(objective, least)
     least_force = divide(by_precision(x, 1e-6, 3e-2) * objective, reach)
     force_sizes = forces + jnp.sqrt(curvature * objective) + least_force
 
@@ -147,6 +153,7 @@ def assess(
     row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
     # Large multipliers that cancel can drown the objective, however small its own units are.
     unit = jnp.where(peak > 0, jnp.minimum(own_work + 1e-2 * peak, 1), 1)
+    unit = jnp.where(least < jnp.minimum(past, 1), jnp.minimum(unit, objective), unit)
     rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), unit), 1)
     residuals = Residuals(
         _ratio(unbalanced, force_sizes),
@@ -159,7 +166,8 @@ def assess(
     bound -= 8 * eps * (jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor))
     bound = jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
     violation = jnp.linalg.norm(excess)
-    scales = scales.replace(objective=objective, peak=peak)
+    level = jnp.where(residuals.feasibility <= default_tolerance(x), value, jnp.inf)
+    scales = scales.replace(objective=objective, peak=peak, floor=least, value=level)
     return Assessment(value, violation, residuals, bound, row_sizes, scales)
 
 
