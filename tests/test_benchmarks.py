@@ -118,6 +118,14 @@ def test_a_peer_gets_the_loosest_tolerance_that_passes():
     assert search(job._replace(optima=[1.001 * job.optima[0]]), 5)["outcome"] == "inaccurate"
 
 
+def test_gradient_calls_are_counted_with_and_without_hessians():
+    config = speed.Config((0,), ("acgdjax",), (), constraint_counts=(4,), counted_size=(6, 3))
+    held, default = (case.workload(0).prepare()() for case in config.counted_cases)
+    assert held.success and default.success
+    assert held.stats.hessian_calls == 0 < default.stats.hessian_calls
+    np.testing.assert_allclose(held.value, default.value, rtol=1e-5)
+
+
 def never_finishes():
     yield {"begun": True}
     with limited(0.05, "cpu"):

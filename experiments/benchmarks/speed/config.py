@@ -27,6 +27,7 @@ class Case:
         target: The speed-up that we aim for.
         harder_than: A peer that ran out of time on one of these cases is not tried on this one.
         beside: Time only acgdjax, and compare it with its own time on the case of this name.
+        first_order: Hold acgdjax to the identity metric and sliding steps, on a QCQP.
     """
 
     name: str
@@ -41,12 +42,15 @@ class Case:
     target: Positive | None = None
     harder_than: tuple[str, ...] = ()
     beside: str | None = None
+    first_order: bool = False
 
     def __post_init__(self) -> None:
         if self.reference == OURS:
             raise ValueError(f"the reference of {self.name!r} must be another solver than {OURS}")
         if self.problem == "frontier" and self.data not in range(1, 6):
             raise ValueError(f"the data of {self.name!r} must be a market from 1 to 5")
+        if self.first_order and self.problem != "qcqp":
+            raise ValueError(f"{self.name!r} must be a QCQP to set 'first_order'")
 
     @property
     def uses_autodiff(self) -> bool:
@@ -62,7 +66,7 @@ class Case:
 
     def workload(self, seed: int) -> Workload:
         if self.problem == "qcqp":
-            return qcqp.workload(*self.size, self.form, self.count, seed)
+            return qcqp.workload(*self.size, self.form, self.count, seed, self.first_order)
         if self.problem == "frontier":
             return frontier.workload(int(self.data), self.count, seed)
         return neyman_pearson.workload(str(self.data))
@@ -110,9 +114,11 @@ class Config:
 
     @property
     def counted_cases(self) -> list[Case]:
+        """For each m, the default solver and its first-order steps alone."""
         common = Case("", form="factors", reference="auglag")
         return [
-            replace(common, name=f"calls-{m}", size=(m, *self.counted_size))
+            replace(common, name=f"{name}-{m}", size=(m, *self.counted_size), first_order=held)
+            for name, held in [("first-order-calls", True), ("calls", False)]
             for m in self.constraint_counts
         ]
 

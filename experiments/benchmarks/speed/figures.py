@@ -33,14 +33,17 @@ def _relative_times(config: Config, rows: pd.DataFrame) -> Figure:
 
 
 def _gradient_calls(config: Config, rows: pd.DataFrame) -> Figure:
-    calls = {
-        case.size[0]: summarise(rows, case.name).median("gradient_calls")
-        for case in config.counted_cases
-    }
     canvas, (axes,) = figure()
-    if 0 in calls:
-        axes.axhline(calls.pop(0), linestyle="--", color=style(1)["color"], label="no constraints")
-    axes.plot(list(calls), list(calls.values()), label="m quadratic constraints", **style(0))
+    for index, steps in enumerate(["default", "first-order"]):
+        calls = {
+            case.size[0]: summarise(rows, case.name).median("gradient_calls")
+            for case in config.counted_cases
+            if case.first_order == (steps == "first-order")
+        }
+        if 0 in calls:
+            label = f"{steps} steps, no constraints"
+            axes.axhline(calls.pop(0), linestyle="--", color=style(index)["color"], label=label)
+        axes.plot(list(calls), list(calls.values()), label=f"{steps} steps", **style(index))
     axes.set(xscale="log", xlabel="m", ylabel="gradient calls", ylim=(0, None))
     axes.legend(frameon=False)
     return canvas

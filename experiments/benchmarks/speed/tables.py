@@ -106,7 +106,8 @@ def _calls(config: Config, rows: pd.DataFrame) -> str:
     for case in config.counted_cases:
         ours = summarise(rows, case.name)
         lines.append(
-            dict(zip("mnk", case.size, strict=True))
+            {"Steps": "first-order" if case.first_order else "default"}
+            | dict(zip("mnk", case.size, strict=True))
             | {
                 "Gradient calls": ours.median("gradient_calls"),
                 "Hessians": ours.median("hessian_calls"),

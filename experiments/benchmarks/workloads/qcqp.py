@@ -34,18 +34,23 @@ def draw(m: int, n: int, k: int, seed: int, index: int = 0) -> Data:
     return Data(R.T @ R / n, c, B, rng.normal(size=(m, n)), rng.uniform(0.5, 1.5, m))
 
 
-def workload(m: int, n: int, k: int, form: Form, count: int, seed: int) -> Workload:
+def workload(
+    m: int, n: int, k: int, form: Form, count: int, seed: int, first_order: bool = False
+) -> Workload:
     """`count` instances; more than one are solved with `sweep`."""
+    options: dict[str, Any] = {}
+    if first_order:
+        options["solver"] = ax.RestartedACGD(metric="identity", step="sliding")
     batch = [draw(m, n, k, seed, index) for index in range(count)]
     if form == "quadratic":
         batch = [data._replace(P=data.B.mT @ data.B) for data in batch]
 
     def prepare() -> Callable[[], ax.Solution]:
         if count == 1:
-            arguments = _arguments(form, jax.device_put(batch[0]))
+            arguments = _arguments(form, jax.device_put(batch[0])) | options
             return lambda: ax.minimize(**arguments)
         stacked = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *batch))
-        solve = functools.partial(_solve, form)
+        solve = functools.partial(_solve, form, options)
         return lambda: ax.sweep(solve, stacked)
 
     return Workload([_instance(data, form) for data in batch], prepare)
@@ -70,8 +75,8 @@ def _row(x: Any, row: tuple[Any, Any, Any], data: Data) -> Any:
     return ((B @ x) ** 2).sum() / 2 + d @ x - b
 
 
-def _solve(form: Form, data: Data) -> ax.Solution:
-    return ax.minimize(**_arguments(form, data))
+def _solve(form: Form, options: dict[str, Any], data: Data) -> ax.Solution:
+    return ax.minimize(**_arguments(form, data), **options)
 
 
 def _arguments(form: Form, data: Data) -> dict[str, Any]:
