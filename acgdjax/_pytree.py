@@ -25,6 +25,7 @@ class Record:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = tuple(field.name for field in fields if field.name not in fixed)
+        names = fixed + leaves
         keys = tuple(jax.tree_util.GetAttrKey(name) for name in leaves)
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
@@ -37,7 +38,11 @@ class Record:
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
             record = object.__new__(cls)
-            vars(record).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            values = (*structure, *children)
+            whole = len(values) >= len(names)
+            vars(record).update(zip(names, values, strict=whole))
+            if not whole:
+                record._upgrade()
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -50,6 +55,14 @@ class Record:
         record = object.__new__(type(self))
         vars(record).update(vars(self), **changes)
         return record
+
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        self._set(**values)
+        if len(values) < len(dataclasses.fields(self)):  # type: ignore[arg-type]
+            self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Fill in the fields that a pickle from an earlier release lacks. They must come last."""
 
     def _set(self, **values: Any) -> None:
         """Set fields during construction."""

@@ -123,6 +123,11 @@ class _Memory(Record):
     def unpack(self) -> State:
         return self.structure.unflatten(self.leaves)
 
+    def __setstate__(self, values: dict[str, Any]) -> None:
+        """Unpacking upgrades a state from an earlier release, whose leaves are fewer."""
+        leaves, structure = jax.tree.flatten(values["structure"].unflatten(values["leaves"]))
+        self._set(leaves=leaves, structure=structure)
+
 
 def _pack(state: State, multipliers: PyTree, value: Array, grad: PyTree) -> ACGDState:
     value, memory = jnp.asarray(value, state.point.dtype), _Memory(*jax.tree.flatten(state))

@@ -37,6 +37,10 @@ class Scales(Record):
         zero = jnp.zeros((), x0.dtype)
         return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero, zero, zero + jnp.inf)
 
+    def _upgrade(self) -> None:
+        zero = jnp.zeros_like(self.objective)
+        self._set(peak=zero, floor=zero, value=zero + jnp.inf)
+
     def observe(self, point: Array, move: Array, gradient_change: Array) -> "Scales":
         """Learn from the change in the Lagrangian's gradient, at fixed multipliers, over a move.
 

@@ -1,5 +1,6 @@
 """What the default solver carries from step to step."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._pytree import Record
@@ -111,8 +112,12 @@ class Memory(Record):
     failures: Array
     rejections: Array
     scales: Scales
-    magnitudes: Magnitudes | None
     watch: Watch
     restoration: Restoration
     momentum: Momentum
     model: Model
+    magnitudes: Magnitudes
+
+    def _upgrade(self) -> None:
+        rows = jnp.zeros_like(self.anchor.rows)
+        self._set(magnitudes=Magnitudes(jnp.zeros_like(self.query), rows, rows))

@@ -110,7 +110,7 @@ def is_feasible(feasibility: Array) -> Array:
 
 def _measure_if_due(
     problem: FlatProblem, state: State, at: Evaluation, step: Step
-) -> tuple[Array, Magnitudes | None]:
+) -> tuple[Array, Magnitudes]:
     """Measure afresh at first, at intervals, and once the end is near."""
     memory: Memory = state.carry
     steps = state.stats.steps

@@ -66,11 +66,11 @@ class RestartedACGD(Solver):
             failures=count(0),
             rejections=count(0),
             scales=Scales.start(x0),
-            magnitudes=Magnitudes(zeros, rows, rows) if plan.frugal else None,
             watch=Watch(best, jnp.full(3, state.value), count(0), state.value, x0),
             restoration=Restoration(no, no, no, rows),
             momentum=Momentum(x0, x0, zero + 1, ones, count(0), count(0)),
             model=Model(zero + plan.first_damping, ones, zero, zero, zero, hessian, count(0)),
+            magnitudes=Magnitudes(zeros, rows, rows),
         )
         return state.replace(carry=memory)
 
