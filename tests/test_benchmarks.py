@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+import acgdjax as ax
 from experiments import datasets
 from experiments.__main__ import main
 from experiments.benchmarks import reliability
@@ -16,7 +17,7 @@ from experiments.benchmarks.autodiff import Autodiff
 from experiments.benchmarks.isolation import isolated, limited
 from experiments.benchmarks.peers import PEERS
 from experiments.benchmarks.speed import experiment as speed
-from experiments.benchmarks.speed import timing
+from experiments.benchmarks.speed import timing, unit_costs
 from experiments.benchmarks.speed.config import Case
 from experiments.benchmarks.workloads import frontier, large, neyman_pearson, public, qcqp
 
@@ -124,6 +125,12 @@ def test_gradient_calls_are_counted_with_and_without_hessians():
     assert held.success and default.success
     assert held.stats.hessian_calls == 0 < default.stats.hessian_calls
     np.testing.assert_allclose(held.value, default.value, rtol=1e-5)
+
+
+def test_the_timed_oracle_runs_for_every_step():
+    arguments = qcqp.arguments("factors", qcqp.draw(4, 6, 3, 0))
+    solution = ax.minimize(**arguments, solver=unit_costs._OracleCalls(), max_steps=5)
+    assert solution.stats.steps == 5 and np.all(np.isfinite(solution.x) & (solution.x != 0))
 
 
 def never_finishes():

@@ -139,7 +139,7 @@ def _limit(config: Config, rows: pd.DataFrame) -> str:
     size = unit.median("jacobian_bytes")
     return _markdown(lines) + (
         "\nA share is the solver's count times the cost of one call, timed alone in a compiled "
-        "loop on the whole float64 Jacobian. It overstates what the solver does more cheaply. "
+        "loop, so the shares need not add up to 100. "
         f"Products read the {text(size / 1e6)} MB Jacobian at "
         f"{text(size / unit.median('product_seconds') / 1e9)} GB/s. A product with a matrix too "
         f"large for any cache reads memory at {text(unit.median('memory_bytes_per_second') / 1e9)} "

@@ -21,8 +21,7 @@ from experiments.benchmarks.speed.config import Case, Config
 _DIGITS = range(1, 13)
 _REFERENCE_TOLERANCES = {"slsqp": 1e-13, "auglag": 1e-9, "clarabel": 1e-11}
 # Short solves are repeated until they fill this time, and the median is kept.
-_SAMPLE_SECONDS = 0.3
-_MOST_SAMPLES = 50
+_SAMPLE_SECONDS = 1.0
 
 
 class Job(NamedTuple):
@@ -118,7 +117,7 @@ def time_peer(job: Job, name: str, digits: int, hopeless: float) -> Iterator[Fin
 def median_seconds(sample: Callable[[], float]) -> float:
     """The median of as many samples as fit in a short while, and of at least one."""
     end, samples = time.perf_counter() + _SAMPLE_SECONDS, [sample()]
-    while time.perf_counter() < end and len(samples) < _MOST_SAMPLES:
+    while time.perf_counter() < end:
         samples.append(sample())
     return statistics.median(samples)
 

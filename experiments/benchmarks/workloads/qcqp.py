@@ -47,8 +47,8 @@ def workload(
 
     def prepare() -> Callable[[], ax.Solution]:
         if count == 1:
-            arguments = _arguments(form, jax.device_put(batch[0])) | options
-            return lambda: ax.minimize(**arguments)
+            keywords = arguments(form, jax.device_put(batch[0])) | options
+            return lambda: ax.minimize(**keywords)
         stacked = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *batch))
         solve = functools.partial(_solve, form, options)
         return lambda: ax.sweep(solve, stacked)
@@ -76,10 +76,11 @@ def _row(x: Any, row: tuple[Any, Any, Any], data: Data) -> Any:
 
 
 def _solve(form: Form, options: dict[str, Any], data: Data) -> ax.Solution:
-    return ax.minimize(**_arguments(form, data), **options)
+    return ax.minimize(**arguments(form, data), **options)
 
 
-def _arguments(form: Form, data: Data) -> dict[str, Any]:
+def arguments(form: Form, data: Data) -> dict[str, Any]:
+    """What `minimize` takes for one instance."""
     constraints: Any = rows
     if not len(data.b):
         constraints = ()
