@@ -175,12 +175,13 @@ def test_lanes_taken_in_turn_get_their_own_results():
 
 def test_the_last_sweep_to_end_gives_blas_its_threads_back():
     def threads():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+        """In all libraries, of which some, such as that of SCS, are built with one."""
+        return sum(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
 
     with threadpool_limits(2, user_api="blas"):
-        first = contextlib.ExitStack()
+        before, first = threads(), contextlib.ExitStack()
         first.enter_context(one_blas_thread())
         with one_blas_thread():
             first.close()
-            assert 1 in threads()
-        assert threads() == {2}
+            assert threads() < before
+        assert threads() == before
