@@ -25,7 +25,7 @@ class Record:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = tuple(field.name for field in fields if field.name not in fixed)
-        names = fixed + leaves
+        names, has_grown = fixed + leaves, cls._upgrade is not Record._upgrade
         keys = tuple(jax.tree_util.GetAttrKey(name) for name in leaves)
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
@@ -39,9 +39,9 @@ class Record:
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
             record = object.__new__(cls)
             values = (*structure, *children)
-            whole = len(values) >= len(names)
-            vars(record).update(zip(names, values, strict=whole))
-            if not whole:
+            is_old = has_grown and len(values) < len(names)
+            vars(record).update(zip(names, values, strict=not is_old))
+            if is_old:
                 record._upgrade()
             return record
 

@@ -57,6 +57,13 @@ def test_a_solver_state_resumes(n):
     np.testing.assert_allclose(state.x, n**-0.5, rtol=1e-5)
 
 
+def test_a_record_that_never_grew_refuses_too_few_fields():
+    box, leaf = jax.tree.structure(ax.Box(0.0, 1.0)), jax.tree.structure(0.0)
+    short = box.from_node_data_and_children(jax.tree_util.default_registry, box.node_data(), [leaf])
+    with pytest.raises(ValueError, match="shorter"):
+        short.unflatten([0.0])
+
+
 def test_an_optax_state_resumes():
     optimizer = ax.optax.acgd(balls)
 
