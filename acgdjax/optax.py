@@ -125,7 +125,8 @@ class _Memory(Record):
 
     def __setstate__(self, values: dict[str, Any]) -> None:
         """Unpacking upgrades a state from an earlier release, whose leaves are fewer."""
-        leaves, structure = jax.tree.flatten(values["structure"].unflatten(values["leaves"]))
+        self._set(**values)
+        leaves, structure = jax.tree.flatten(self.unpack())
         self._set(leaves=leaves, structure=structure)
 
 

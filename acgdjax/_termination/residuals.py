@@ -125,13 +125,14 @@ def assess(
     past = by_precision(x, 1e-4, 1e-2) * (forces @ scales.extent) + eps**0.5 * (
         curvature @ scales.extent**2
     )
+    past = jnp.minimum(past, 1)
     # Multipliers that cancel do much work, and must not pass for a large objective.
     own_work = jnp.abs(at.gradient) @ size + jnp.abs(penalty)
     peak = jnp.maximum(scales.peak, own_work)
     useful_work = jnp.minimum(linear_work, 10 * own_work) + curved_work
     objective = jnp.maximum(jnp.minimum(jnp.abs(value), useful_work), eps**0.5 * curved_work)
     # Nor may a drift along a level ray loosen it.
-    least = jnp.fmin(jnp.minimum(past, 1), scales.floor + jnp.abs(value - scales.value))
+    least = jnp.fmin(past, scales.floor + jnp.abs(value - scales.value))
     objective = jnp.maximum(objective, least)
     least_force = divide(by_precision(x, 1e-6, 3e-2) * objective, reach)
     force_sizes = forces + jnp.sqrt(curvature * objective) + least_force
@@ -157,7 +158,7 @@ def assess(
     row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
     # Large multipliers that cancel can drown the objective, however small its own units are.
     unit = jnp.where(peak > 0, jnp.minimum(own_work + 1e-2 * peak, 1), 1)
-    unit = jnp.where(least < jnp.minimum(past, 1), jnp.minimum(unit, objective), unit)
+    unit = jnp.where(least < past, jnp.minimum(unit, objective), unit)
     rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), unit), 1)
     residuals = Residuals(
         _ratio(unbalanced, force_sizes),
@@ -170,9 +171,14 @@ def assess(
     bound -= 8 * eps * (jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor))
     bound = jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
     violation = jnp.linalg.norm(excess)
-    level = jnp.where(residuals.feasibility <= default_tolerance(x), value, jnp.inf)
+    level = jnp.where(is_feasible(residuals.feasibility), value, jnp.inf)
     scales = scales.replace(objective=objective, peak=peak, floor=least, value=level)
     return Assessment(value, violation, residuals, bound, row_sizes, scales)
+
+
+def is_feasible(feasibility: Array) -> Array:
+    """Whether this residual passes the default tolerance, whatever `tol` is."""
+    return feasibility <= default_tolerance(feasibility)
 
 
 def _ratio(errors: Array, sizes: Array) -> Array:

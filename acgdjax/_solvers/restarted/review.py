@@ -10,7 +10,7 @@ from acgdjax._solvers.restarted.memory import Best, Memory, Watch
 from acgdjax._state import State
 from acgdjax._status import Restart
 from acgdjax._steps.subproblem import Step, Subproblem
-from acgdjax._termination.residuals import Assessment, Magnitudes, assess
+from acgdjax._termination.residuals import Assessment, Magnitudes, assess, is_feasible
 from acgdjax._termination.secant import Anchor, Secant
 
 _REUSED_STEPS = 8
@@ -101,11 +101,6 @@ def reject(state: State, secant: Secant, shrink: Array) -> State:
     )
     cause = jnp.where(secant.finite, count(Restart.CURVATURE), count(Restart.OVERFLOW))
     return state.replace(restart=cause, carry=memory)
-
-
-def is_feasible(feasibility: Array) -> Array:
-    """Whether this residual passes the default tolerance, whatever `tol` is."""
-    return feasibility <= default_tolerance(feasibility)
 
 
 def _measure_if_due(

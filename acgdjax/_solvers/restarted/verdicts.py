@@ -6,11 +6,11 @@ from jax import Array
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import count, divide, largest
 from acgdjax._solvers.restarted.memory import Memory, Restoration
-from acgdjax._solvers.restarted.review import is_feasible
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
 from acgdjax._steps.subproblem import Step
 from acgdjax._termination.certificates import shows_infeasible, shows_unbounded
+from acgdjax._termination.residuals import is_feasible
 from acgdjax._termination.secant import Secant
 
 

@@ -57,6 +57,11 @@ class Case:
         """Whether every solver gets only the plain function."""
         return self.problem == "qcqp" and self.form == "function"
 
+    @property
+    def steps(self) -> str:
+        """The label of the steps that acgdjax takes."""
+        return "first-order" if self.first_order else "default"
+
     def identity(self, seed: int) -> str:
         """A name for the instances, which cases that differ only in form share."""
         if self.problem == "neyman_pearson":

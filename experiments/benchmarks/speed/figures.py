@@ -38,7 +38,7 @@ def _gradient_calls(config: Config, rows: pd.DataFrame) -> Figure:
         calls = {
             case.size[0]: summarise(rows, case.name).median("gradient_calls")
             for case in config.counted_cases
-            if case.first_order == (steps == "first-order")
+            if case.steps == steps
         }
         if 0 in calls:
             label = f"{steps} steps, no constraints"

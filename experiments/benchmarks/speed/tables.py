@@ -106,7 +106,7 @@ def _calls(config: Config, rows: pd.DataFrame) -> str:
     for case in config.counted_cases:
         ours = summarise(rows, case.name)
         lines.append(
-            {"Steps": "first-order" if case.first_order else "default"}
+            {"Steps": case.steps}
             | dict(zip("mnk", case.size, strict=True))
             | {
                 "Gradient calls": ours.median("gradient_calls"),

@@ -34,7 +34,7 @@ class _OracleCalls(ax.Solver):
 
 def measure(case: Case, seed: int) -> Iterator[Findings]:
     """Time each inside a compiled loop, where the solver runs them."""
-    data = jax.device_put(qcqp.draw(*case.size, seed))
+    data = jax.device_put(qcqp.in_form(case.form, qcqp.draw(*case.size, seed)))
     matrix = data.d  # as large as the Jacobian
     stream = jnp.ones(_STREAM_SHAPE)
     both_products = _seconds_per_turn(_both_products, data.c, matrix)
@@ -49,8 +49,6 @@ def measure(case: Case, seed: int) -> Iterator[Findings]:
 
 def _seconds_per_step(case: Case, data: qcqp.Data) -> float:
     """The difference between a long and a short loop leaves out the cost of starting one."""
-    if case.form == "quadratic":
-        data = data._replace(P=data.B.mT @ data.B)
     solve = functools.partial(ax.minimize, **qcqp.arguments(case.form, data), solver=_OracleCalls())
     short = _seconds(lambda: solve(max_steps=1))
     long = _seconds(lambda: solve(max_steps=1 + _LOOP_LENGTH))

@@ -34,6 +34,11 @@ def draw(m: int, n: int, k: int, seed: int, index: int = 0) -> Data:
     return Data(R.T @ R / n, c, B, rng.normal(size=(m, n)), rng.uniform(0.5, 1.5, m))
 
 
+def in_form(form: Form, data: Data) -> Data:
+    """Add the matrices P_i if the form states its rows by them."""
+    return data._replace(P=data.B.mT @ data.B) if form == "quadratic" else data
+
+
 def workload(
     m: int, n: int, k: int, form: Form, count: int, seed: int, first_order: bool = False
 ) -> Workload:
@@ -41,9 +46,7 @@ def workload(
     options: dict[str, Any] = {}
     if first_order:
         options["solver"] = ax.RestartedACGD(metric="identity", step="sliding")
-    batch = [draw(m, n, k, seed, index) for index in range(count)]
-    if form == "quadratic":
-        batch = [data._replace(P=data.B.mT @ data.B) for data in batch]
+    batch = [in_form(form, draw(m, n, k, seed, index)) for index in range(count)]
 
     def prepare() -> Callable[[], ax.Solution]:
         if count == 1:
