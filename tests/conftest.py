@@ -8,9 +8,11 @@ import pytest
 # The suite's time goes on compiling small programs, so trade their speed for that of the compiler.
 # Flags that are already set come last, and win.
 _QUICK_COMPILATION = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
 )
+if jax.__version_info__ < (0, 11):  # later releases abort on this flag, which they have dropped
+    _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}".strip()
 # LAPACK's idle threads spin, which slows the other test process tenfold.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
