@@ -16,6 +16,7 @@ from acgdjax._derivatives.krylov import minres, project_onto_range
 from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination
 from acgdjax._derivatives.system import Attempt, System, Triple
 from acgdjax._flat.layout import cut
+from acgdjax._linalg import eigh, svd
 from acgdjax._numerics import by_precision, epsilon, largest
 
 _MOST_ITERATIONS = 20_000
@@ -75,7 +76,7 @@ def _solve_directly(system: System, force: Array, offsets: Array) -> Attempt:
     stiffness = prox @ (identity - prox + hessian @ prox)
     inverse, along = _invert_rows(jacobian @ prox)
 
-    curvatures, axes = jnp.linalg.eigh(along @ stiffness @ along)
+    curvatures, axes = eigh(along @ stiffness @ along)
     rounding = 16 * epsilon(force) * jnp.maximum(largest(curvatures), 1)
     compliances = jnp.where(jnp.abs(curvatures) <= rounding, 0, 1 / curvatures)
     axes = along @ axes
@@ -90,7 +91,7 @@ def _invert_rows(rows: Array) -> tuple[Array, Array]:
     identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
     if not len(rows):
         return rows.T, identity
-    left, values, right = jnp.linalg.svd(rows, full_matrices=False)
+    left, values, right = svd(rows)
     dependent = values <= _rank_tolerance(rows) * jnp.maximum(values[0], 1)
     right = jnp.where(dependent[:, None], 0, right)
     return (right.T / jnp.where(dependent, 1, values)) @ left.T, identity - right.T @ right

@@ -6,10 +6,10 @@ Each says whether it succeeded, and leaves a system that is nearly singular to s
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from acgdjax._derivatives.krylov import is_accepted, projected_cg
 from acgdjax._derivatives.system import Attempt, System
+from acgdjax._linalg import inverse_cholesky, lu, solve_lu
 from acgdjax._numerics import by_precision, count
 
 
@@ -23,8 +23,8 @@ def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attemp
             [rows.matrix @ prox, rows.padding],
         ]
     )
-    factors = lu_factor(matrix)
-    unknowns = lu_solve(factors, jnp.concatenate([force, rows.pick(offsets)]))
+    factors = lu(matrix)
+    unknowns = solve_lu(factors, jnp.concatenate([force, rows.pick(offsets)]))
     found = rows.are_all & _are_sound(jnp.diag(factors[0]))
     return (unknowns[:n], rows.spread(unknowns[n:])), found
 
@@ -33,10 +33,9 @@ def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -
     """Factorise the rows, and iterate in their null space, where the system is definite."""
     rows = _ActiveRows(system, system.dense_rows())
     normals = jax.vmap(system.prox)(rows.matrix)
-    factor = jnp.linalg.cholesky(normals @ normals.T + rows.padding)
-    independent = rows.are_all & _are_sound(jnp.diag(factor) ** 2)
     # Products with the inverse are several times as fast in a loop as triangular solves.
-    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    inverse, pivots = inverse_cholesky(normals @ normals.T + rows.padding)
+    independent = rows.are_all & _are_sound(pivots)
 
     def weights(changes: Array) -> Array:
         return (inverse @ changes) @ inverse

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._linalg import cholesky, solve_factored
 from acgdjax._numerics import by_precision, largest, tiny
 from acgdjax._pytree import Record
-from acgdjax._steps.cholesky import cholesky, solve_factored
 from acgdjax._steps.rows import Rows
 
 NewtonSolve = Callable[[Array, Array], tuple[Array, Array]]

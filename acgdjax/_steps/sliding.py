@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._linalg import cholesky, solve_factored
 from acgdjax._numerics import count, divide, epsilon
 from acgdjax._pytree import Record
-from acgdjax._steps.cholesky import cholesky, solve_factored
 from acgdjax._steps.subproblem import Step, Subproblem
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._linalg import largest_eigenvalue
 from acgdjax._model.constraints import ForEach
 from acgdjax._model.domains import Box
 from acgdjax._model.problem import Problem
@@ -29,8 +30,8 @@ class QCQP(Instance):
 
         With the optimal multipliers, it is an L for which the theorems hold with r = `radius`.
         """
-        objective = jnp.maximum(jnp.linalg.eigvalsh(self.Q)[-1], self.alpha)
-        rows = len(self.d) ** 0.5 * jnp.linalg.eigvalsh(self.P)[-1]
+        objective = jnp.maximum(largest_eigenvalue(self.Q), self.alpha)
+        rows = len(self.d) ** 0.5 * largest_eigenvalue(self.P)
         return objective + (jnp.linalg.norm(multipliers) + radius) * rows
 
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from acgdjax._control import select
 from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._linalg import largest_eigenvalue
 from acgdjax._numerics import count, divide
 from acgdjax._pytree import static
 from acgdjax._solvers.paper.exact_stepper import DENSE_ENTRIES
@@ -173,5 +174,5 @@ def _jacobian_norm(at: Evaluation, kind: str) -> Array:
         square = jnp.sum(at.jacobian.row_squares(jnp.ones_like(at.point)))
     else:
         matrix = at.jacobian.dense()
-        square = jnp.linalg.eigvalsh(matrix @ matrix.T if m <= n else matrix.T @ matrix)[-1]
+        square = largest_eigenvalue(matrix @ matrix.T if m <= n else matrix.T @ matrix)
     return jnp.where(square == 0, 1, jnp.sqrt(square))

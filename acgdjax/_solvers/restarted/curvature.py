@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from acgdjax._flat.blocks import Block
 from acgdjax._flat.problem import Evaluation, FlatProblem, has_hessian
+from acgdjax._linalg import pinv
 from acgdjax._numerics import divide, epsilon, largest, probe, tiny
 
 _ROUNDS = 4
@@ -134,6 +135,6 @@ def _differenced_hessian(
         hessian = divide(changes, jnp.diag(moves)[:, None])
     else:  # projection bends the moves, and they may span only a face of X
         scaled = moves / lengths
-        inverse = jnp.linalg.pinv(scaled, rtol=epsilon(x) ** 0.3)
+        inverse = pinv(scaled, epsilon(x) ** 0.3)
         hessian = inverse @ (changes * lengths) @ inverse @ scaled / lengths / lengths[:, None]
     return (hessian + hessian.T) / 2

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._flat.problem import Evaluation, FlatProblem, has_linear_rows
+from acgdjax._linalg import is_definite
 from acgdjax._numerics import by_precision, divide, epsilon, largest
 from acgdjax._solvers.restarted import review
 from acgdjax._solvers.restarted.memory import Memory
 from acgdjax._solvers.restarted.plan import Plan
-from acgdjax._steps.cholesky import is_definite
 from acgdjax._steps.units import Units
 from acgdjax._termination.secant import Secant
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from acgdjax._control import select, when
 from acgdjax._flat.problem import Evaluation, FlatProblem, has_linear_rows
+from acgdjax._linalg import add_diagonal
 from acgdjax._numerics import by_precision, count, divide, epsilon
 from acgdjax._solvers.restarted import review, verdicts
 from acgdjax._solvers.restarted.curvature import dense_hessian, differencing_calls, updated_hessian
@@ -17,7 +18,6 @@ from acgdjax._solvers.restarted.memory import Memory, Model
 from acgdjax._solvers.restarted.plan import Plan, Rung
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
-from acgdjax._steps.cholesky import add_diagonal
 from acgdjax._steps.exact import exact_step
 from acgdjax._steps.sliding import Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem

@@ -1,0 +1,139 @@
+"""Every factorisation in the package, guarded by `in_turn` against a deadlock under `vmap`.
+
+The guard has no reverse mode. The derivative needs none, as it factorises only inside
+`custom_linear_solve`, which JAX does not differentiate.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import cho_solve, lu_solve
+
+from acgdjax._control import in_turn
+from acgdjax._numerics import epsilon, tiny
+
+# Up to this order the factor is inverted, since a product is far cheaper to launch than LAPACK.
+_INVERTED = 32
+
+
+def _lanes_as_columns(solve: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """Guard `solve(factors, right)`. Lanes that share their factors become columns of one call."""
+    guarded = in_turn(solve)
+    folded = custom_vmap(guarded)
+
+    @folded.def_vmap
+    def rule(size: int, batched: list[Any], factors: Any, right: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+            return jax.vmap(guarded, axes)(factors, right), True
+        columns = jnp.moveaxis(right, 0, -1)
+        solved = folded(factors, lax.collapse(columns, 1))
+        return jnp.moveaxis(solved.reshape(columns.shape), -1, 0), True
+
+    return folded
+
+
+@in_turn
+def is_definite(matrix: Array, shift: Array) -> Array:
+    """Whether `matrix + diag(shift)` has a factor."""
+    return _try_cholesky(matrix, shift)[1]
+
+
+@in_turn
+def cholesky(matrix: Array, shift: Array) -> Array:
+    """What `solve_factored` needs for `matrix + diag(shift)`, after the least relative lift of
+    the diagonal that lets a factor exist."""
+    diagonal = jnp.abs(jnp.diag(matrix) + shift)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lift = state[2]
+        return *_try_cholesky(matrix, shift + lift * diagonal + tiny(matrix)), 30 * lift
+
+    least = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
+    start = (jnp.zeros_like(matrix), jnp.array(False), least)
+    factor = lax.while_loop(lambda state: ~state[1] & (state[2] < 1e3), attempt, start)[0]
+    return factor if len(matrix) > _INVERTED else _invert_lower(factor.T).T
+
+
+def solve_factored(factor: Array, right: Array) -> Array:
+    """Solve with the matrix that was given to `cholesky`."""
+    if len(factor) > _INVERTED:
+        return _substitute(factor, right)
+    return factor @ jnp.tensordot(factor, right, (0, 0))
+
+
+def add_diagonal(matrix: Array, shift: Array) -> Array:
+    """`matrix + diag(shift)`, in one pass."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + shift, matrix)
+
+
+@in_turn
+def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of the lower Cholesky factor, and the pivots. NaN if there is no factor."""
+    factor = jnp.linalg.cholesky(matrix)
+    return _invert_lower(factor), jnp.diag(factor) ** 2
+
+
+@in_turn
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """Both factors in one matrix, whose diagonal holds the pivots, and the exchanges of rows."""
+    return jax.scipy.linalg.lu_factor(matrix)
+
+
+@_lanes_as_columns
+def solve_lu(factors: tuple[Array, Array], right: Array) -> Array:
+    """Solve with the matrix that was given to `lu`."""
+    return lu_solve(factors, right)
+
+
+@in_turn
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@jax.custom_jvp
+def largest_eigenvalue(matrix: Array) -> Array:
+    """Of a symmetric matrix. It has a first derivative in both modes."""
+    return eigh(matrix)[0][-1]
+
+
+@largest_eigenvalue.defjvp
+def _move_eigenvalue(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = eigh(*primals)
+    return values[-1], vectors[:, -1] @ tangents[0] @ vectors[:, -1]
+
+
+@in_turn
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin decomposition `left @ diag(values) @ right`, with falling values."""
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+@in_turn
+def pinv(matrix: Array, rtol: Array | float) -> Array:
+    """The pseudo-inverse, in which singular values up to `rtol` times the largest count as 0."""
+    return jnp.linalg.pinv(matrix, rtol=jnp.asarray(rtol, matrix.dtype))
+
+
+def _invert_lower(factor: Array) -> Array:
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def _try_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
+    """The upper factor, and whether it exists."""
+    # The transposes cost nothing, and spare LAPACK's column order a copy each way.
+    factor = lax.linalg.cholesky(add_diagonal(matrix, shift).T, symmetrize_input=False).T
+    return factor, jnp.isfinite(factor[-1, -1])
+
+
+@_lanes_as_columns
+def _substitute(factor: Array, right: Array) -> Array:
+    return cho_solve((factor.T, True), right)
