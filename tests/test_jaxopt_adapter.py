@@ -1,5 +1,10 @@
 """The JAXopt adapter against JAXopt's own operators and solvers."""
 
+import dataclasses
+import functools
+import inspect
+import pickle
+
 import jax
 import jax.numpy as jnp
 import jaxopt
@@ -51,7 +56,9 @@ class OneProx(ax.Solver):
 def test_each_operator_keeps_its_meaning(operator, hyperparams):
     kind = operator.__name__.split("_")[0]
     expected = operator(POINT, hyperparams, *[0.5] * (kind == "prox"))
-    state = ACGD(jnp.sum, solver=OneProx(), **{kind: operator}).init_state(START, hyperparams)
+    solver = ACGD(jnp.sum, operator, solver=OneProx())
+    assert getattr(solver, kind) is operator
+    state = solver.init_state(START, hyperparams)
     np.testing.assert_allclose(state.memory.x, expected, atol=1e-12)
 
 
@@ -99,3 +106,95 @@ def test_refusals():
         ACGD(squares, projection=projection.projection_simplex, prox=prox.prox_lasso)
     with pytest.raises(ValueError, match="not convex"):
         ACGD(squares, projection=projection.projection_l2_sphere).run(START, 1.0, A, B)
+    with pytest.raises(TypeError, match="both as its second argument and by keyword"):
+        ACGD(squares, prox.prox_lasso, prox=prox.prox_ridge)
+    with pytest.raises(TypeError, match="by the keyword projection or prox"):
+        ACGD(squares, lambda x, weight, t=1.0: x)
+    with pytest.raises(TypeError, match="must be a function"):
+        ACGD(squares, ax.Simplex())
+    with pytest.raises(ValueError, match="state.error"):
+        ACGD(jnp.sum, constraints=lambda x: x @ x - 1).l2_optimality_error(START)
+
+
+@pytest.mark.parametrize(
+    ("operator", "kind"),
+    [
+        (projection.projection_polyhedron, "projection"),
+        (functools.partial(projection.projection_box_section, check_feasible=False), "projection"),
+        (jax.jit(projection.projection_simplex), "projection"),
+        (lambda x, radius, check=True: x, "projection"),
+        (jax.jit(prox.prox_lasso), "prox"),
+        (prox.make_prox_from_projection(projection.projection_simplex), "prox"),
+        (lambda x, weight, step: x, "prox"),
+    ],
+)
+def test_the_second_argument_is_told_by_its_signature(operator, kind):
+    solver = ACGD(squares, operator)
+    assert getattr(dataclasses.replace(solver, maxiter=3), kind) is operator
+
+
+@pytest.mark.parametrize("host", [jaxopt.ProjectedGradient, jaxopt.ProximalGradient])
+@pytest.mark.filterwarnings("error")
+def test_takes_the_arguments_of_jaxopt_in_order_and_its_defaults_in_silence(host):
+    options = list(inspect.signature(host).parameters.values())[2:]
+    solver = ACGD(squares, projection.projection_simplex, *(each.default for each in options))
+    for each in options:
+        assert getattr(solver, each.name) == each.default
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"stepsize": 0.1},
+        {"stepsize": lambda step: 1 / (1 + step)},
+        {"maxls": 30},
+        {"acceleration": False},
+        {"decrease_factor": 0.8},
+        {"implicit_diff": False},
+        {"implicit_diff_solve": jaxopt.linear_solve.solve_cg},
+        {"jit": False},
+        {"unroll": True},
+    ],
+)
+def test_an_option_without_meaning_warns(option):
+    with pytest.warns(UserWarning, match=f"does not use {min(option)}\\.") as caught:
+        ACGD(squares, projection.projection_simplex, **option)
+    assert caught[0].filename == __file__
+
+
+def test_a_call_written_for_projected_gradient(capsys):
+    options = {"value_and_grad": jax.value_and_grad(squares), "maxiter": 1e3, "tol": 1e-10}
+    ours = ACGD(squares, projection.projection_simplex, verbose=True, **options)
+    theirs = jaxopt.ProjectedGradient(squares, projection.projection_simplex, **options)
+    data = {"hyperparams_proj": 2.0, "matrix": A, "target": B}
+    params, state = ours.run(init_params=START, **data)
+    assert theirs.l2_optimality_error(params, **data) < 1e-7
+    jax.effects_barrier()
+    assert f"iteration {state.iter_num}," in capsys.readouterr().out
+    params, state = dataclasses.replace(ours, maxiter=0, solver=OneProx()).run(POINT, **data)
+    assert params is POINT and state.iter_num == 0
+
+
+@pytest.mark.parametrize(
+    ("host", "operator"),
+    [
+        (jaxopt.ProjectedGradient, projection.projection_l2_ball),
+        (jaxopt.ProximalGradient, prox.prox_lasso),
+    ],
+)
+def test_optimality_fun_matches(host, operator):
+    ours, theirs = ACGD(squares, operator), host(squares, operator)
+    for method in ("optimality_fun", "l2_optimality_error"):
+        np.testing.assert_allclose(
+            getattr(ours, method)(POINT, 0.7, A, target=B),
+            getattr(theirs, method)(POINT, 0.7, A, target=B),
+        )
+
+
+def test_a_solver_pickled_without_the_options_of_jaxopt_opens():
+    solver = ACGD(squares, prox=prox.prox_lasso, maxiter=7, solver=OneProx())
+    released = "fun constraints projection prox value_and_grad has_aux maxiter tol solver"
+    for name in vars(solver).keys() - released.split():
+        del vars(solver)[name]
+    opened = pickle.loads(pickle.dumps(solver))
+    assert dataclasses.replace(opened).maxiter == 7 and not opened.verbose

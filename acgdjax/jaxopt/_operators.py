@@ -3,6 +3,7 @@
 Those with a built-in twin become that twin, which works in every metric. The rest are Euclidean.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jaxopt import projection, prox
 
+from acgdjax._model.checks import require_callable
 from acgdjax._model.domains import Ball, Box, Domain, L1Ball, NonNegative, Projection, Simplex
 from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, Regularizer, SquaredL2
 from acgdjax._pytree import PyTree, Record, static
@@ -19,6 +21,29 @@ _NOT_CONVEX = (
     projection.projection_l2_sphere,
     projection.projection_sparse_simplex,
 )
+# What JAXopt's functions and its manual call the third parameter of a prox.
+_SCALING_NAMES = ("scaling", "scale")
+
+
+def is_prox(operator: Callable[..., PyTree]) -> bool:
+    """Whether an operator that came without a keyword takes a scaling, as a projection does not."""
+    require_callable(operator, "The projection or prox", "operator(params, hyperparams)")
+    if operator in vars(projection).values():
+        return False
+    parameters = inspect.signature(operator).parameters.values()
+    positional = [each for each in parameters if each.kind < each.VAR_POSITIONAL]
+    if len(positional) >= 3:
+        third = positional[2]
+        if third.default is third.empty or third.name in _SCALING_NAMES:
+            return True
+        if third.default != 1 or third.default is True:
+            return False
+    elif not any(each.kind == each.VAR_POSITIONAL for each in parameters):
+        return False
+    raise TypeError(
+        f"The signature {inspect.signature(operator)} could be a projection's or a prox's. Pass "
+        "the function by the keyword projection or prox."
+    )
 
 
 def as_domain(operator: Callable[..., PyTree], hyperparams: Any) -> Domain:
