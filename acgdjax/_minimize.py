@@ -15,6 +15,7 @@ from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
 from acgdjax._program import Program, compile_staged, on_device, program_for
 from acgdjax._pytree import PyTree, Record
+from acgdjax._settings import unchecked
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, full_precision
@@ -33,6 +34,7 @@ class _Request(Record):
     schedule: Schedule
 
 
+@unchecked()
 def minimize(
     objective: Any,
     x0: PyTree,

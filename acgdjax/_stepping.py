@@ -16,6 +16,7 @@ from acgdjax._model.problem import Problem
 from acgdjax._numerics import default_tolerance
 from acgdjax._program import Program, compile_staged, program_for
 from acgdjax._pytree import PyTree, Record
+from acgdjax._settings import unchecked
 from acgdjax._solvers.base import Solver, Stage, full_precision
 from acgdjax._solvers.restarted.solver import RestartedACGD
 from acgdjax._staging import split, stage
@@ -29,12 +30,14 @@ class Stepper(Record):
     solver: Solver | None
     tol: Any
 
+    @unchecked()
     def start(self, x0: PyTree) -> tuple[State, PyTree]:
         """The state before the first step, and its multipliers shaped as in a `Solution`."""
         if self.solver is not None:
             self.solver.check(self.problem)
         return self.step(x0, None)
 
+    @unchecked()
     def step(self, x0: PyTree, state: State | None) -> tuple[State, PyTree]:
         """The next state and its multipliers.
 

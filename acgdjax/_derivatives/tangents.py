@@ -13,7 +13,7 @@ from acgdjax._flat.blocks import OracleBlock
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._numerics import count
 from acgdjax._pytree import PyTree
-from acgdjax._solvers.base import full_precision
+from acgdjax._settings import full_precision
 from acgdjax._status import Status
 
 # Maps a function of the problem to the change in its result as the problem's numbers move.
@@ -22,6 +22,7 @@ Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
 _NO_SOLUTION = [Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX, Status.NONFINITE]
 
 
+@full_precision()
 def solution_tangents(
     problem_of: Callable[[list[Any]], FlatProblem],
     data: list[Any],
@@ -32,11 +33,10 @@ def solution_tangents(
 ) -> tuple[PyTree, Array, PyTree]:
     """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
     exists = ~jnp.isin(status, count(_NO_SOLUTION))
-    with full_precision():
-        problem, change = _perturb(problem_of, data, moves, exists)
-        _refuse_host_oracles(problem)
-        flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-        tangents = _flat_tangents(problem, change, *flat, exists)
+    problem, change = _perturb(problem_of, data, moves, exists)
+    _refuse_host_oracles(problem)
+    flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
+    tangents = _flat_tangents(problem, change, *flat, exists)
     d_x, d_value, d_multipliers = (jnp.where(exists, tangent, 0) for tangent in tangents)
     return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
 

@@ -12,6 +12,7 @@ from jax import Array
 from acgdjax._model.checks import describe
 from acgdjax._model.function import Function
 from acgdjax._pytree import PyTree
+from acgdjax._settings import users_checks
 from acgdjax._staging import Staged, is_numeric, stage
 
 _UNTRACEABLE = (
@@ -25,7 +26,8 @@ _UNTRACEABLE = (
 def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Staged:
     """Stage a function that calls the user's code known as `name`."""
     try:
-        return stage(function, *inputs)
+        with users_checks():
+            return stage(function, *inputs)
     except Exception as error:
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
             raise TypeError(

@@ -1,10 +1,8 @@
 """The solver protocol."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +12,7 @@ from acgdjax._flat.problem import FlatProblem
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._pytree import PyTree, Record
+from acgdjax._settings import full_precision
 from acgdjax._state import State
 from acgdjax._status import Restart
 
@@ -72,8 +71,3 @@ class Solver(Record):
 def counted(state: State) -> State:
     """Count the step that produced `state`, and its restart."""
     return state.replace(stats=state.stats.add(steps=1, restarts=state.restart != Restart.NONE))
-
-
-def full_precision() -> AbstractContextManager[None]:
-    """Keep TPUs and TF32 from rounding matrix products, the user's included."""
-    return jax.default_matmul_precision("highest")
