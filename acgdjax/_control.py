@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from acgdjax._settings import full_precision
+
 T = TypeVar("T")
 IN_TURN = "acgdjax_in_turn"
 
@@ -29,6 +31,8 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     jaxlib runs a batch of LAPACK calls by waiting on the thread pool that it occupies, so that
     several batches at once can deadlock. A loop is as fast, and cannot.
     """
+    # `vmap` calls it again, long after the solver has been traced.
+    function = full_precision()(function)
 
     def dispatch(*inputs: Array) -> T:
         return lax.platform_dependent(*inputs, cpu=sequential_vmap(function), default=function)
