@@ -14,6 +14,7 @@ from experiments.applications import sources
 from experiments.registry import Cell, Row
 from experiments.runner import report
 from experiments.runner.schema import NonNegative, Seed, Some
+from experiments.tables import read_examples
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,12 @@ class Config:
 
 
 def cells(config: Config) -> Sequence[Cell]:
-    return sources.data_cells(config.file, config.datasets, "diabetes")
+    own = (
+        None
+        if config.file is None
+        else read_examples(config.file, [config.label, config.sensitive])
+    )
+    return sources.data_cells(own, config.datasets, "diabetes")
 
 
 def run(config: Config, cell: Cell) -> Sequence[Row]:

@@ -15,6 +15,7 @@ from experiments.applications import sources
 from experiments.registry import Cell, Row
 from experiments.runner import report
 from experiments.runner.schema import Count, Seed, Some
+from experiments.tables import read_returns
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Config:
 
 
 def cells(config: Config) -> Sequence[Cell]:
-    return sources.data_cells(config.file, config.datasets, "generated")
+    own = None if config.file is None else read_returns(config.file)
+    return sources.data_cells(own, config.datasets, "generated")
 
 
 def run(config: Config, cell: Cell) -> Sequence[Row]:
@@ -98,10 +100,7 @@ def _load_published(name: str) -> datasets.Portfolio:
 
 
 def _read_returns(file: str) -> np.ndarray:
-    returns = sources.read_table(file).select_dtypes("number")
-    if min(returns.shape) < 2:
-        raise ValueError(f"{file} needs at least two rows and two numeric columns of returns")
-    return returns.to_numpy(float)
+    return read_returns(file).data.to_numpy(float)
 
 
 def _generate(seed: int) -> np.ndarray:

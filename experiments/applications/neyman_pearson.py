@@ -14,6 +14,7 @@ from experiments.applications import sources
 from experiments.registry import Cell, Row
 from experiments.runner import report
 from experiments.runner.schema import Rule, Seed, Some
+from experiments.tables import read_examples
 
 Share = Annotated[float, Rule(lambda share: 0 < share < 1, "lie between 0 and 1")]
 
@@ -34,7 +35,8 @@ class Config:
 
 
 def cells(config: Config) -> Sequence[Cell]:
-    return sources.data_cells(config.file, config.datasets, "breast_cancer")
+    own = None if config.file is None else read_examples(config.file, [config.label])
+    return sources.data_cells(own, config.datasets, "breast_cancer")
 
 
 def run(config: Config, cell: Cell) -> Sequence[Row]:
