@@ -1,15 +1,14 @@
 """Logistic regression whose scores hardly covary with sensitive features."""
 
-import warnings
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit
 
 from acgdjax._model.constraints import Linear
 from acgdjax.sklearn._base import ConstrainedClassifier, LogisticLoss, check_number
 from acgdjax.sklearn._padding import pad, padded_shape, round_up
+from acgdjax.sklearn._rows import align_rows
+from acgdjax.sklearn._sensitive import read_sensitive
 
 
 class FairLogisticRegression(ConstrainedClassifier):
@@ -49,7 +48,9 @@ class FairLogisticRegression(ConstrainedClassifier):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Fit the model.
 
         Args:
@@ -58,58 +59,21 @@ class FairLogisticRegression(ConstrainedClassifier):
             sensitive_features: One column or several, with a row for each row of `X`. Numbers are
                 used as they are. Strings and pandas categories name groups, each of which gets a
                 0/1 indicator. Without them the fit is unconstrained, and warns.
+            sample_weight: A weight of at least 0 for each row. A weight of 2 counts the row twice,
+                in the loss and in the limit.
         """
         check_number(self.max_covariance, "max_covariance", min_val=0)
-        X, is_second = self._read_training_data(X, y)
-        sensitive = _read_sensitive(sensitive_features, X.shape[0])
-        slopes = (X.T @ (sensitive - sensitive.mean(axis=0))).T / X.shape[0]
+        y, sensitive_features, sample_weight = align_rows(
+            X, y=y, sensitive_features=sensitive_features, sample_weight=sample_weight
+        )
+        data = self._read_training_data(X, y, sample_weight)
+        X, shares = data.X, data.weights / data.weights.sum()
+        sensitive = read_sensitive(sensitive_features, data.kept)
+        slopes = (X.T @ (shares[:, None] * (sensitive - shares @ sensitive))).T
 
         shape = round_up(len(slopes), 4), padded_shape(X)[1]
         rows = pad(np.hstack([np.zeros((len(slopes), 1)), slopes]), shape)
         limits = np.where(rows.any(axis=1), float(self.max_covariance), np.inf)
-        loss = LogisticLoss.over(np.ones_like(is_second), is_second, X)
-        self._solve(X, loss, Linear(rows, -limits, limits))
+        self._solve(X, LogisticLoss.over(data), Linear(rows, -limits, limits))
         self.covariance_ = slopes @ self.coef_[0]
         return self
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each class, in the order of `classes_`."""
-        scores = self.decision_function(X)
-        return expit(np.column_stack([-scores, scores]))
-
-
-def _read_sensitive(features: Any, num_rows: int) -> np.ndarray:
-    """A numeric column for each sensitive feature or group."""
-    if features is None:
-        message = "No sensitive_features were given, so the fit has no fairness constraint."
-        warnings.warn(message, UserWarning, stacklevel=3)
-        return np.zeros((num_rows, 0))
-    table = np.asarray(features.toarray() if hasattr(features, "toarray") else features, object)
-    if table.ndim not in (1, 2) or len(table) != num_rows or not table.size:
-        raise ValueError(
-            f"sensitive_features needs shape ({num_rows},) or ({num_rows}, k), to match X, but has "
-            f"shape {table.shape}."
-        )
-    columns = table.reshape(num_rows, -1).T
-    kinds = np.broadcast_to(np.array(getattr(features, "dtypes", None), object), len(columns))
-    pairs = zip(columns, kinds, strict=True)
-    return np.hstack([_encode(column, str(kind) == "category") for column, kind in pairs])
-
-
-def _encode(column: np.ndarray, categorical: bool) -> np.ndarray:
-    numeric = all(isinstance(entry, Real | np.bool_) for entry in column)
-    if not (numeric or all(isinstance(entry, str | bytes) for entry in column)):
-        raise ValueError(
-            "Each column of sensitive_features must hold only numbers or only strings, with no "
-            "missing values."
-        )
-    if numeric and not np.isfinite(column.astype(float)).all():
-        raise ValueError("sensitive_features holds missing or infinite values.")
-    if numeric and not categorical:
-        indicators = column.astype(float)[:, None]
-        # Centring a constant would leave rounding noise, and so a constraint that means nothing.
-        return indicators if np.ptp(indicators) else np.zeros_like(indicators)
-    groups, codes = np.unique(column, return_inverse=True)
-    indicators = (codes[:, None] == np.arange(len(groups))).astype(float)
-    # Of two groups, either one's constraint is the other's.
-    return indicators[:, 1:] if len(groups) == 2 else indicators

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from acgdjax.sklearn._base import ConstrainedClassifier, LogisticLoss, check_number
+from acgdjax.sklearn._rows import align_rows
 
 
 class NeymanPearsonClassifier(ConstrainedClassifier):
@@ -14,7 +15,8 @@ class NeymanPearsonClassifier(ConstrainedClassifier):
     `l2 * w @ w / 2`, while the mean logistic loss of the negatives is at most
     `max_false_positive_rate`. That loss only stands in for the rate, so `b` is then moved until as
     many training negatives are flagged as the limit allows. The limit holds on the training data;
-    on new data the rate can be higher. The scores are not log-odds, so there is no `predict_proba`.
+    on new data the rate can be higher. The scores are not log-odds, so `predict_proba` is not
+    calibrated: it ranks the rows, and passes one half where `predict` changes.
 
     Args:
         max_false_positive_rate: The largest share of the negatives to flag, between 0 and 1.
@@ -45,31 +47,45 @@ class NeymanPearsonClassifier(ConstrainedClassifier):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to an array, DataFrame or sparse matrix `X`, with two distinct labels in `y`."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Args:
+            X: An array, DataFrame or sparse matrix.
+            y: Two distinct labels.
+            sample_weight: A weight of at least 0 for each row. A weight of 2 counts the row twice,
+                in the loss and in the limit.
+        """
         limit = self.max_false_positive_rate
         check_number(
             limit, "max_false_positive_rate", min_val=0, max_val=1, include_boundaries="neither"
         )
-        X, is_second = self._read_training_data(X, y)
+        y, sample_weight = align_rows(X, y=y, sample_weight=sample_weight)
+        data = self._read_training_data(X, y, sample_weight)
         labels = self.classes_.tolist()
         if self.pos_label is not None and self.pos_label not in labels:
             raise ValueError(f"pos_label must be one of {labels}, but got {self.pos_label!r}.")
         sign = -1 if self.pos_label == labels[0] else 1
-        positive = is_second == (sign > 0)
+        positive = data.is_second == (sign > 0)
 
-        misses = LogisticLoss.over(positive, is_second, X)
-        self._solve(X, misses, LogisticLoss.over(~positive, is_second, X, limit))
-        threshold = _lowest_threshold(sign * (X @ self.coef_[0]), positive, limit)
+        misses = LogisticLoss.over(data, positive)
+        self._solve(data.X, misses, LogisticLoss.over(data, ~positive, limit))
+        scores = sign * (data.X @ self.coef_[0])
+        threshold = _lowest_threshold(scores, ~positive, data.weights, limit)
         self.intercept_ = np.array([-sign * threshold])
         return self
 
 
-def _lowest_threshold(scores: np.ndarray, positive: np.ndarray, limit: float) -> float:
-    """A threshold that as many negatives pass as `limit` allows, clear of every score."""
-    negatives = np.sort(scores[~positive])[::-1]
-    allowed = np.sum(np.arange(1, negatives.size + 1) / negatives.size <= limit)
-    barred = negatives[allowed]
+def _lowest_threshold(
+    scores: np.ndarray, negative: np.ndarray, weights: np.ndarray, limit: float
+) -> float:
+    """A threshold passed by as much of the negatives' weight as `limit` allows, clear of scores."""
+    order = np.argsort(-scores[negative])
+    flagged = np.cumsum(weights[negative][order])
+    # Fractions round as they add up, which must not bar a row that just meets the limit.
+    rounding = order.size * np.finfo(float).eps if np.any(weights % 1) else 0
+    allowed = np.sum(flagged[:-1] / flagged[-1] <= limit * (1 + rounding))
+    barred = scores[negative][order[allowed]]
     # Scores that differ by rounding alone are ties, and stay on one side.
     above = scores[scores > barred + 1e-12 * np.max(np.abs(scores))]
     return float((barred + above.min()) / 2 if above.size else barred + max(1, abs(barred)))
