@@ -75,7 +75,7 @@ def _find_header(rows: Rows, named: Sequence[str]) -> int:
     if naming:
         return max(naming, key=lambda line: sum(map(bool, rows[line])))
 
-    words = {}
+    words: dict[int, int] = {}
     for line, row in (wide or rows).items():
         is_full = all(_is_value(_cell(row, i)) for i in numeric)
         if is_full and words:
