@@ -139,9 +139,10 @@ def test_spellings_give_the_clean_data(save, spelling):
         "Returns\n" + csv(RETURNS.set_axis([7203, 6758, 9984], axis=1)),
         with_line(csv(DATED), 0, "Price,Close,Close,Close"),
         csv(RETURNS.assign(Year=2021, Month=np.arange(N) % 12 + 1)),
+        csv(RETURNS.assign(t=np.arange(N) ** 2)),
         csv(RETURNS.assign(Total=RETURNS.sum(axis=1))),
     ],
-    ids=["percent", "numbered", "tickers", "two headers", "periods", "total column"],
+    ids=["percent", "numbered", "tickers", "two headers", "periods", "gaps", "total column"],
 )
 def test_tables_of_returns(save, text):
     np.testing.assert_array_equal(read_returns(save(text)).data, RETURNS)
@@ -198,10 +199,20 @@ def test_faults_in_examples_are_named(save, content, words):
         (csv(DATED) + "Yhteensä,1,2,3", "line 26, column 'Date'"),
         (with_line(csv(DATED), 1, "2020-12-25,,,"), "line 2, column 'A'"),
         (csv(RETURNS.assign(A="#REF!")), "line 2, column 'A'"),
+        ("A,B\n0,1,0,2\n0,3,0,4\n0,5,0,1\n", "line 2 has more cells"),
         (csv(DATED, header=False), "needs a header"),
         (csv(DATED[["Date", "A"]]), "two numeric columns.*'Date' was left out"),
     ],
-    ids=["sum", "mean", "foreign total", "no returns", "all faults", "no header", "one asset"],
+    ids=[
+        "sum",
+        "mean",
+        "foreign total",
+        "no returns",
+        "all faults",
+        "split",
+        "no header",
+        "one asset",
+    ],
 )
 def test_faults_in_returns_are_named(save, text, words):
     with pytest.raises(ValueError, match=words):

@@ -64,7 +64,8 @@ def run(config: Config, cell: Cell) -> Sequence[Row]:
 
 
 def table(config: Config, rows: pd.DataFrame) -> str:
-    return report.markdown(rows.drop(columns="digest", errors="ignore").round(6))
+    # Rounding leaves the sign of a covariance that is zero but for noise.
+    return report.markdown(rows.drop(columns="digest", errors="ignore").round(6).replace(-0.0, 0.0))
 
 
 def plots(config: Config, rows: pd.DataFrame) -> Mapping[str, Figure]:

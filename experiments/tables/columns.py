@@ -123,13 +123,14 @@ def why_no_asset(cells: pd.Series, values: pd.Series) -> str | None:
     if values.min() >= _LEAST_DATE and (is_time or is_whole or _is_sorted(values)):
         return "dates or identifiers as numbers"
     if is_whole and values.min() >= 0 and values.any():
-        is_index = _is_unnamed(cells) or words & _INDEX_WORDS or _has_even_steps(values)
+        counts = len(values) > 2 and values.is_unique and _is_sorted(values)
+        is_index = _is_unnamed(cells) or words & _INDEX_WORDS or counts
         return "periods" if is_time else "row numbers" if is_index else None
     return None
 
 
 def _where(column: pd.Series, test: Callable[[str], object]) -> pd.Series:
-    return column.isin([text for text in column.unique() if test(text)])
+    return pd.Series([bool(test(text)) for text in column.tolist()], column.index, bool)
 
 
 def _mostly(column: pd.Series, test: Callable[[str], object]) -> bool:

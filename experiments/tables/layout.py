@@ -84,6 +84,9 @@ def _find_header(rows: Rows, named: Sequence[str]) -> int:
         if is_full:
             break
     top = max(words, key=words.__getitem__)
+    above = [line for line in rows if line < top]
+    if not words[top] and above and sum(map(bool, rows[above[-1]])) > 1:
+        return above[-1]  # Its rows are too long, as when decimal commas have split their numbers.
     # Whole numbers can be names, as 0, 1, 2 and Tokyo's tickers are.
     values = [cell for cell in rows[top] if _is_value(cell) and not cell.isdigit()]
     if any(is_date(cell) for cell in values) or len(values) > words[top]:
@@ -109,12 +112,12 @@ def _remarks(body: Rows) -> dict[int, str]:
     """Rows at either end with no value in them, and no text that is also a category."""
     columns = _columns(body)
     numeric = [_mostly_values(column) for column in columns]
-    counts = [Counter(map(fold, column)) for column in columns]
+    counts = [Counter(map(fold, () if numeric[i] else each)) for i, each in enumerate(columns)]
 
     def is_remark(row: list[str]) -> bool:
         cells = [(i, cell) for i, cell in enumerate(row) if cell]
         return (any(numeric) or len(cells) == 1) and not any(
-            _is_value(cell) or (counts[i][fold(cell)] > 1 and not numeric[i]) for i, cell in cells
+            _is_value(cell) or counts[i][fold(cell)] > 1 for i, cell in cells
         )
 
     found = {}

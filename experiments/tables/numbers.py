@@ -10,6 +10,7 @@ from experiments.tables.cells import refuse
 
 _CURRENCY = r"(?:[A-Z]{1,2})?\$|[€£¥₹₩₽₺₪¢]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|PLN|kr\.?|zł"
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_POINT_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _DRESSED = re.compile(
     rf"(?P<before>(?:[-+(% ]|{_CURRENCY})*)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?:[eE](?P<exponent>[-+]?\d+))?"
@@ -39,8 +40,8 @@ class Reading(NamedTuple):
 
 def read_number(text: str) -> Reading | None:
     """The ways to read a cell as a number, if there is one."""
-    if "." not in text and _PLAIN.fullmatch(text):
-        return Reading(float(text), float(text), "")
+    if _PLAIN.fullmatch(text) and not _POINT_OR_THOUSANDS.fullmatch(text):
+        return Reading(float(text), np.nan if "." in text else float(text), "")
     match = _DRESSED.fullmatch(text.translate(_LOOKALIKES))
     if not match:
         return None
@@ -80,7 +81,8 @@ def to_numbers(cells: pd.DataFrame, separator: str, notes: list[str]) -> pd.Data
 
 def _read_column(column: pd.Series) -> pd.DataFrame:
     readings = {text: read_number(text) for text in column.unique()}
-    return pd.DataFrame([readings[text] for text in column.tolist()], index=column.index)
+    fields = zip(*map(readings.__getitem__, column.tolist()), strict=True)
+    return pd.DataFrame(dict(zip(Reading._fields, fields, strict=True)), index=column.index)
 
 
 def _proven_mark(column: pd.Series, reading: pd.DataFrame) -> str | None:
