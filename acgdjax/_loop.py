@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._flat.on_shards import solve_locally
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History, empty_history, record
 from acgdjax._progress import ProgressBar
@@ -26,6 +27,10 @@ class Schedule(Record):
 
 def run(solver: Any, problem: FlatProblem, x0: Array, schedule: Schedule) -> Carry:
     """Step until a verdict or `max_steps`. The state returned has no carry."""
+    return solve_locally(_run, problem, solver, x0, schedule)
+
+
+def _run(problem: FlatProblem, solver: Any, x0: Array, schedule: Schedule) -> Carry:
     state = first_state(solver, problem, x0)
     history = None if schedule.history is None else empty_history(state, schedule.history)
     bar = ProgressBar(schedule.max_steps) if schedule.progress else None

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from acgdjax._derivatives.rule import differentiable
-from acgdjax._flat.flatten import flatten, measure_host_oracles, with_warm_start
+from acgdjax._flat.flatten import measure_host_oracles, with_warm_start
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.on_shards import flatten_on_shards
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import Schedule, run
 from acgdjax._model.checks import as_array, as_arrays, as_count, describe, require_nonnegative
@@ -110,8 +111,11 @@ def _build(request: _Request) -> Program:
         return compile_staged(stage(automatic, numbers))
     layout = Layout.of_variables(request.x0)
     stated, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
+    others = request.replace(problem=None)
     with full_precision():
-        pose = on_device(stage(lambda stated: flatten(rebuild(stated), layout), stated))
+        pose = on_device(
+            stage(lambda stated: flatten_on_shards(rebuild(stated), layout, others), stated)
+        )
 
     def solve(numbers: list[Any]) -> Solution:
         request = rebuild_request(numbers)

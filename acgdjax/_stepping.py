@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from acgdjax._control import select, when
-from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import first_state, next_state
@@ -61,14 +62,18 @@ def _advance(request: _Request) -> tuple[State, PyTree]:
     with full_precision():
         layout = Layout.of_variables(x0)
         tol = default_tolerance(layout) if stepper.tol is None else stepper.tol
-        problem = flatten(stepper.problem, layout).replace(tol=as_scalar(tol, "tol", layout.dtype))
-        state = first_state(solver, problem, layout.ravel(x0))
-        if before is not None:
-            state = _step(solver, problem, select(before.stats.steps == 0, state, before))
+        problem = flatten_on_shards(stepper.problem, layout, (solver, tol, x0, before))
+        problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
+        state = solve_locally(_step, problem, solver, layout.ravel(x0), before)
     return _strong(state), problem.row_layout.unravel(state.multipliers)
 
 
-def _step(solver: Solver, problem: FlatProblem, before: State) -> State:
+def _step(problem: FlatProblem, solver: Solver, x0: Array, last: State | None) -> State:
+    first = first_state(solver, problem, x0)
+    if last is None:
+        return first
+    before = select(last.stats.steps == 0, first, last)
+
     def advance() -> State:
         state = next_state(Stage(solver.step), problem, before)
         return when(~state.running, lambda: solver.finish(problem, state), state)

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 from pathlib import Path
 
@@ -30,3 +31,15 @@ def data_dir():
     if not folder:
         pytest.skip("ACGDJAX_DATA does not name the folder of public test data")
     return Path(folder)
+
+
+def start_child():
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(scope="module")
+def on_four_devices():
+    """Calls a function in a child process, since JAX fixes its devices when it starts."""
+    with multiprocessing.get_context("spawn").Pool(1, start_child) as pool:
+        yield lambda function, *inputs: pool.apply_async(function, inputs).get(600)

@@ -1,10 +1,6 @@
-"""Four simulated devices give the answer of one, and do not gather the Jacobian.
-
-JAX fixes its devices when it starts, so the work is done in one child process.
-"""
+"""Four simulated devices give the answer of one, and do not gather the Jacobian."""
 
 import math
-import multiprocessing
 import re
 
 import jax
@@ -21,18 +17,6 @@ ROWS = RANDOM.normal(size=(M, 2, N)), RANDOM.normal(size=(M, N)), RANDOM.uniform
 TARGET = RANDOM.normal(size=N)
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
 DENSE = ax.RestartedACGD(metric="dense")
-
-
-def start_child():
-    jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture(scope="module")
-def on_four_devices():
-    with multiprocessing.get_context("spawn").Pool(1, start_child) as pool:
-        yield lambda function, *inputs: pool.apply_async(function, inputs).get(600)
 
 
 def shard(tree, explicit=False):

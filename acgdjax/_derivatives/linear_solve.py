@@ -18,6 +18,7 @@ from acgdjax._derivatives.system import Attempt, System, Triple
 from acgdjax._flat.layout import cut
 from acgdjax._linalg import eigh, svd
 from acgdjax._numerics import by_precision, epsilon, largest
+from acgdjax._shards import with_hidden_closure
 
 _MOST_ITERATIONS = 20_000
 
@@ -29,7 +30,7 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
     def product(unknowns: Array) -> Array:
         return jnp.concatenate(system(*cut(unknowns, sizes)))
 
-    def solve(_: object, side: Array) -> Array:
+    def solve(side: Array) -> Array:
         size = largest(side)
         # A masked lane has a zero cotangent, and must get zeros whatever its system holds.
         needed = enabled & (size != 0)
@@ -37,7 +38,9 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
         return jnp.where(needed, size * jnp.concatenate(solution), 0)
 
     # As one vector, because JAX cannot transpose a solve in which some sides are constant.
-    solution = lax.custom_linear_solve(product, jnp.concatenate(sides), solve, symmetric=True)
+    whole = jnp.concatenate(sides)
+    forward, inverse = with_hidden_closure(product, whole), with_hidden_closure(solve, whole)
+    solution = lax.custom_linear_solve(forward, whole, lambda _, b: inverse(b), symmetric=True)
     point, target, multipliers = cut(solution, sizes)
     return point, target, multipliers
 

@@ -10,10 +10,12 @@ from jax import Array, lax
 from acgdjax._derivatives.linear_solve import solve_conditions
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
+from acgdjax._flat.on_shards import local_problem
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._numerics import count
 from acgdjax._pytree import PyTree
 from acgdjax._settings import full_precision
+from acgdjax._shards import on_each_device, varying_axes
 from acgdjax._status import Status
 
 # Maps a function of the problem to the change in its result as the problem's numbers move.
@@ -33,12 +35,16 @@ def solution_tangents(
 ) -> tuple[PyTree, Array, PyTree]:
     """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
     exists = ~jnp.isin(status, count(_NO_SOLUTION))
-    problem, change = _perturb(problem_of, data, moves, exists)
-    _refuse_host_oracles(problem)
-    flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-    tangents = _flat_tangents(problem, change, *flat, exists)
-    d_x, d_value, d_multipliers = (jnp.where(exists, tangent, 0) for tangent in tangents)
-    return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
+
+    def tangents(x: PyTree, multipliers: PyTree, found: Array) -> tuple[PyTree, Array, PyTree]:
+        problem, change = _perturb(problem_of, data, moves, exists)
+        _refuse_host_oracles(problem)
+        flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
+        unmasked = _flat_tangents(problem, change, *flat, found)
+        d_x, d_value, d_multipliers = (jnp.where(found, tangent, 0) for tangent in unmasked)
+        return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
+
+    return on_each_device(tangents, varying_axes(status), x, multipliers, exists)
 
 
 def _flat_tangents(
@@ -81,11 +87,22 @@ def _perturb(
 
     Such a solve may hold NaN, which reverse mode would carry back even from a zero cotangent.
     """
-    moving = {i: jnp.where(exists, data[i], lax.stop_gradient(data[i])) for i in moves}
-    moves = {i: jnp.where(exists, move, 0) for i, move in moves.items()}
+    axes = varying_axes(exists)
+
+    def mask(number: Array, otherwise: Any) -> Array:
+        # Inside `shard_map`, a number that the devices share cannot follow the verdict of one.
+        return jnp.where(exists, number, otherwise) if axes <= varying_axes(number) else number
+
+    def cut_off(number: Array) -> Array:
+        return mask(number, lax.stop_gradient(number))
+
+    moving = {i: cut_off(data[i]) for i in moves}
+    moves = {i: mask(move, 0) for i, move in moves.items()}
 
     def problem_at(moved: dict[int, Array]) -> FlatProblem:
-        return problem_of([moved.get(i, number) for i, number in enumerate(data)])
+        problem = problem_of([moved.get(i, number) for i, number in enumerate(data)])
+        # Shared numbers have by now been copied to each device.
+        return local_problem(jax.tree.map(cut_off, problem)) if axes else problem
 
     problem = problem_at(moving)
 

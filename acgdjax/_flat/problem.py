@@ -51,6 +51,7 @@ class FlatProblem(Record):
     multipliers0: Array
     layout: Layout = static()
     row_layout: Layout = static()
+    varying: frozenset[str] = static(default=frozenset())  # axes of the user's `shard_map`
 
     @property
     def num_variables(self) -> int:

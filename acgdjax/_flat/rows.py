@@ -23,6 +23,7 @@ from acgdjax._flat.layout import Layout
 from acgdjax._flat.tracing import as_values, require_signature, trace
 from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
 from acgdjax._model.oracle import Oracle
+from acgdjax._shards import reveal
 from acgdjax._staging import Staged, stage
 
 
@@ -124,7 +125,7 @@ def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -
         matrix, values = jax.vmap(with_values, (None, 0))(x, data)
         return values.ravel(), matrix.reshape(-1, x.size)
 
-    block, shape = _function(lambda x: jax.vmap(staged, (None, 0))(x, data), layout, name)
+    block, shape = _function(lambda x: reveal(jax.vmap(staged, (None, 0))(x, data)), layout, name)
     return Shaped(block.replace(rowwise=stage(rowwise, layout.vector)), shape)
 
 

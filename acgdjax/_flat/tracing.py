@@ -13,6 +13,7 @@ from acgdjax._model.checks import describe
 from acgdjax._model.function import Function
 from acgdjax._pytree import PyTree
 from acgdjax._settings import users_checks
+from acgdjax._shards import with_true_types
 from acgdjax._staging import Staged, is_numeric, stage
 
 _UNTRACEABLE = (
@@ -27,7 +28,7 @@ def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Staged
     """Stage a function that calls the user's code known as `name`."""
     try:
         with users_checks():
-            return stage(function, *inputs)
+            return stage(with_true_types(function), *inputs)
     except Exception as error:
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
             raise TypeError(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.flatten import flatten, measure_host_oracles
+from acgdjax._flat.flatten import measure_host_oracles
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
@@ -38,15 +39,16 @@ class Solver(Record):
             if isinstance(problem, Problem):
                 self.check(problem)
                 layout = Layout.of_variables(x0)
-                problem = flatten(measure_host_oracles(problem, x0, layout), layout)
-            return self.start(problem, problem.simple.project(problem.layout.ravel(x0)))
+                problem = measure_host_oracles(problem, x0, layout)
+                problem = flatten_on_shards(problem, layout, (self, x0))
+            return solve_locally(_start, problem, self, problem.layout.ravel(x0))
 
     def step(self, problem: Problem | FlatProblem, state: State) -> State:
         """The state after one more step."""
         with full_precision():
             if isinstance(problem, Problem):
-                problem = flatten(problem, state.layout)
-            return counted(self.advance(problem, state))
+                problem = flatten_on_shards(problem, state.layout, (self, state))
+            return solve_locally(_advance, problem, self, state)
 
     def check(self, problem: Problem) -> None:
         """Raise if the problem does not suit. Optional; it sees numbers before they are traced."""
@@ -66,6 +68,14 @@ class Solver(Record):
     def _stages(self, problem: FlatProblem) -> list[Stage]:
         """The loops to run in turn. A batch skips a later loop unless a lane needs it."""
         return [Stage(self.step)]
+
+
+def _start(problem: FlatProblem, solver: Solver, x0: Array) -> State:
+    return solver.start(problem, problem.simple.project(x0))
+
+
+def _advance(problem: FlatProblem, solver: Solver, state: State) -> State:
+    return counted(solver.advance(problem, state))
 
 
 def counted(state: State) -> State:
