@@ -5,29 +5,31 @@ from typing import Any
 import jax.numpy as jnp
 
 from acgdjax._derivatives.rule import differentiable
-from acgdjax._flat.flatten import measure_host_oracles, with_warm_start
+from acgdjax._flat.flatten import with_warm_start
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards
+from acgdjax._flat.snapshot import snapshot
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import Schedule, run
+from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_array, as_arrays, as_count, describe, require_nonnegative
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
-from acgdjax._program import Program, compile_staged, on_device, program_for
+from acgdjax._program import Program, compile_call, compile_staged, on_device, program_for
 from acgdjax._pytree import PyTree, Record
 from acgdjax._settings import unchecked
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, full_precision
 from acgdjax._solvers.restarted.solver import RestartedACGD
-from acgdjax._staging import is_traced, split, stage
+from acgdjax._staging import detach, is_traced, split, stage
 
 _DEFAULT_SOLVER = RestartedACGD()
 
 
 class _Request(Record):
-    problem: Problem  # first, so that its numbers lead the request's
+    problem: Any  # a `Problem`, then its `Snapshot`; first, so that its numbers lead the request's
     x0: PyTree
     solver: Any
     tol: Any
@@ -53,9 +55,10 @@ def minimize(
 ) -> Solution:
     """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for smooth convex f and g.
 
-    This is a pure function that works under `jit`, `vmap`, `grad` and the rest. It compiles once
-    for each set of functions and shapes, and computes in the dtype of `x0`. Wrong input raises
-    before the first step; numerical outcomes never raise, so check `Solution.success`.
+    This is a pure function that works under `jit`, `vmap`, `grad` and the rest. Each call reads
+    the functions and their data anew, and compiles only if their code or shapes are new. It
+    computes in the dtype of `x0`. Wrong input raises before the first step; numerical outcomes
+    never raise, so check `Solution.success`.
 
     Args:
         objective: `objective(x, *args)`, which returns a scalar, or an `Oracle`.
@@ -87,34 +90,34 @@ def minimize(
     if tol is not None:
         tol = as_array(tol, "tol")
         require_nonnegative(tol, "tol")
-    request = _Request(
-        problem,
-        as_arrays(x0, "x0"),
-        _DEFAULT_SOLVER if solver is None else _check_solver(solver),
-        tol,
-        None if multipliers0 is None else as_arrays(multipliers0, "multipliers0"),
-        _schedule(max_steps, history, progress),
-    )
-    return _solve(request)
+    x0 = as_arrays(x0, "x0")
+    solver = _DEFAULT_SOLVER if solver is None else _check_solver(solver)
+    multipliers0 = None if multipliers0 is None else as_arrays(multipliers0, "multipliers0")
+    schedule = _schedule(max_steps, history, progress)
+    with aligned(problem, x0, multipliers0) as given:
+        return _solve(_Request(given.problem, given.x0, solver, tol, given.multipliers0, schedule))
 
 
 def _solve(request: _Request) -> Solution:
-    program, numbers = program_for(_build, request)
-    return program(numbers)
+    numbers, rebuild = split(request)
+    if (mesh := explicit_mesh(numbers)) is not None:
+        automatic = with_automatic_axes(lambda numbers: _solve(rebuild(numbers)), mesh)
+        program, numbers = program_for(compile_call, (detach(stage(automatic, numbers)), numbers))
+        return program(numbers)
+    with snapshot(request.problem, request.x0, Layout.of_variables(request.x0)) as taken:
+        program, numbers = program_for(_build, request.replace(problem=taken))
+        return program(numbers)
 
 
 def _build(request: _Request) -> Program:
     """Trace the solve, as a function of the request's numbers, and attach its derivative."""
     numbers, rebuild_request = split(request)
-    if (mesh := explicit_mesh(numbers)) is not None:
-        automatic = with_automatic_axes(lambda numbers: _solve(rebuild_request(numbers)), mesh)
-        return compile_staged(stage(automatic, numbers))
     layout = Layout.of_variables(request.x0)
-    stated, rebuild = split(measure_host_oracles(request.problem, request.x0, layout))
+    stated, rebuild = split(request.problem)
     others = request.replace(problem=None)
     with full_precision():
         pose = on_device(
-            stage(lambda stated: flatten_on_shards(rebuild(stated), layout, others), stated)
+            stage(lambda stated: flatten_on_shards(rebuild(stated).problem, layout, others), stated)
         )
 
     def solve(numbers: list[Any]) -> Solution:

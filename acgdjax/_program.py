@@ -1,5 +1,6 @@
-"""Compile a function of arbitrary pytrees once per set of functions and shapes."""
+"""Compile a function of arbitrary pytrees once for each structure of code and shapes."""
 
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -7,10 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from acgdjax._compiler import tuned_jit
+from acgdjax._fingerprint import Fingerprint
 from acgdjax._pytree import PyTree, Record, static
-from acgdjax._staging import Staged, is_numeric, is_traced
+from acgdjax._shards import in_shard_map
+from acgdjax._staging import Staged, is_numeric, is_traced, split, stage
 
 
 class Program(Record):
@@ -20,41 +24,43 @@ class Program(Record):
     function: Callable[[PyTree, list[Any]], PyTree] = static()
 
     def __call__(self, numbers: list[Any]) -> Any:
-        return self.function(self.captured, numbers)
+        return awaited(self.function(self.captured, numbers), numbers)
 
 
-# Each entry keeps its functions, and so the arrays that they capture, alive.
+# An entry holds code. The data that users' functions capture are among the numbers of each call.
 _CAPACITY = 32
-_programs: OrderedDict[Hashable, Program] = OrderedDict()
+_programs: OrderedDict[Hashable, tuple[Program, Fingerprint]] = OrderedDict()
 _lock = threading.Lock()
+_settings_seen = itertools.count()
 
 
 def program_for(build: Callable[[PyTree], Program], tree: PyTree) -> tuple[Program, list[Any]]:
     """`build(tree)`, which is called only when `tree` is of a new kind, and the tree's numbers.
 
-    Unlike `jax.jit`, this accepts functions and strings as leaves.
+    Users' functions must be in `tree` as `Code`, except inside `shard_map`, where nothing is kept.
     """
     leaves, structure = jax.tree.flatten(tree)
-    numbers, signature = [], []
-    for leaf in leaves:
-        if is_numeric(leaf):
-            numbers.append(leaf)
-            signature.append(jax.typeof(leaf))
-        else:
-            signature.append(leaf if _is_hashable(leaf) else _ByIdentity(leaf))
-    context = (jax.enable_x64.value, jax.sharding.get_abstract_mesh())
-    key = (build, structure, tuple(signature), context)
+    numbers = [leaf for leaf in leaves if is_numeric(leaf)]
+    if in_shard_map():
+        return build(tree), numbers
+    others = tuple(leaf for leaf in leaves if not is_numeric(leaf))
+    types = tuple(jax.typeof(leaf) if is_numeric(leaf) else None for leaf in leaves)
+    with jax.log_compiles(False):
+        kind = (build, structure, types, jax.eval_shape(_number_the_settings).size)
+    key = (kind, Fingerprint(others).key)
     with _lock:
-        program = _programs.get(key)
-        if program is not None:
+        entry = _programs.get(key)
+        if entry is not None:
             _programs.move_to_end(key)
-    if program is None:
-        program = build(tree)
-        if not is_traced(program):
-            with _lock:
-                _programs[key] = program
-                if len(_programs) > _CAPACITY:
-                    _programs.popitem(last=False)
+    if entry is not None and entry[1].is_current():
+        return entry[0], numbers
+    program = build(tree)
+    fingerprint = Fingerprint(others)  # anew, since a solver may change itself as it is traced
+    if fingerprint.is_reusable and not is_traced(program):
+        with _lock:
+            _programs[kind, fingerprint.key] = program, fingerprint
+            if len(_programs) > _CAPACITY:
+                _programs.popitem(last=False)
     return program, numbers
 
 
@@ -68,26 +74,30 @@ def compile_staged(staged: Staged) -> Program:
     return Program(on_device(staged).captured, tuned_jit(acgdjax_solve, staged.largest_array))
 
 
-def on_device(staged: Staged) -> Staged:
-    """Move captured NumPy data to the device once, not on each call."""
+def compile_call(call: tuple[Any, ...]) -> Program:
+    """The `build` of a function followed by its arguments."""
+    numbers, rebuild = split(call)
+
+    def apply(numbers: list[Any]) -> PyTree:
+        function, *arguments = rebuild(numbers)
+        return function(*arguments)
+
+    return compile_staged(stage(apply, numbers))
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """Move NumPy data to the device once, not on each call."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), staged)
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), tree)
 
 
-def _is_hashable(leaf: Any) -> bool:
-    try:
-        hash(leaf)
-    except TypeError:
-        return False
-    return True
+def awaited(result: PyTree, inputs: PyTree) -> PyTree:
+    """Wait for a program that may be reading NumPy memory, which its caller is free to change."""
+    if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(inputs)):
+        jax.block_until_ready([leaf for leaf in jax.tree.leaves(result) if not is_traced(leaf)])
+    return result
 
 
-class _ByIdentity:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+def _number_the_settings() -> jax.Array:
+    """JAX traces this once for each combination of the settings that affect tracing."""
+    return jnp.zeros(next(_settings_seen), bool)

@@ -1,5 +1,6 @@
 """Closure conversion: a Python function becomes a fixed program plus the arrays it captured."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,11 @@ from jax.extend.core.primitives import jit_p
 from acgdjax._pytree import PyTree, Record, static
 
 # Arrays with more entries than this are lifted out of jitted functions, to this depth of nesting.
-_SMALL_CONSTANT, _DEEPEST_JIT = 256, 8
+SMALL_CONSTANT, _DEEPEST_JIT = 256, 8
+# Each scalar that becomes an input is sent on every call. Further ones stay in the code.
+_MOST_SCALARS = 64
+# The package's compiled programs, and their derivative rule, have names that start so.
+_OWN_PREFIX = "acgdjax_"
 
 
 class Staged(Record):
@@ -65,34 +70,98 @@ class Staged(Record):
         return sum(_size(v) for equation in equations_of(self.jaxpr) for v in equation.invars)
 
 
-def stage(function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
-    """Trace `function` on arrays shaped like `inputs`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Code:
+    """A traced function that captures nothing: its data are its first inputs."""
+
+    jaxpr: core.Jaxpr
+    output: Any
+
+
+class Bound(Record):
+    """Code and its data. As a tree it differs from another only in its leaves."""
+
+    code: Code
+    data: list[Any]
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        return Staged([], self.code.jaxpr, self.code.output)(self.data, inputs)
+
+
+def stage(
+    function: Callable[..., PyTree], *inputs: PyTree, largest_hidden: int = SMALL_CONSTANT
+) -> Staged:
+    """Trace `function` on arrays shaped like `inputs`.
+
+    Arrays of up to `largest_hidden` entries may stay inside the jitted functions that it calls.
+    """
     # A fresh wrapper, because JAX would answer from its cache with stale captured values.
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
+    with jax.log_compiles(False):  # a call that compiles nothing should log nothing
+        closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
     staged = Staged(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
     for _ in range(_DEEPEST_JIT):
-        if not any(map(_hides_data, staged.jaxpr.eqns)):
+        if not any(_hides_data(each, largest_hidden) for each in staged.jaxpr.eqns):
             break
-        staged = _inline_one_level(staged, inputs)
+        staged = _inline_one_level(staged, inputs, largest_hidden)
     return staged
 
 
-def _hides_data(equation: core.JaxprEqn) -> bool:
+def detach(staged: Staged) -> Bound:
+    """Part the code from the arrays that it captured, and from the scalars that it was given."""
+    jaxpr, data = staged.jaxpr, list(staged.captured)
+    variables, most = list(jaxpr.constvars), len(data) + _MOST_SCALARS
+
+    def lift(atom: Any, equation: core.JaxprEqn) -> Any:
+        if not isinstance(atom, core.Literal) or len(data) >= most or _shapes_code(atom, equation):
+            return atom
+        data.append(atom.val)
+        variables.append(core.Var(atom.aval))
+        return variables[-1]
+
+    equations = [
+        each.replace(invars=[lift(atom, each) for atom in each.invars]) for each in jaxpr.eqns
+    ]
+    bare = jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=equations)
+    return Bound(Code(bare, staged.output), data)
+
+
+def _shapes_code(scalar: Any, equation: core.JaxprEqn) -> bool:
+    """Whether the compiler needs this scalar: it is an exponent, an index or a flag."""
+    name = equation.primitive.name
+    if name == "pow":
+        return scalar is equation.invars[1]
+    is_float = jax.dtypes.issubdtype(scalar.aval.dtype, np.floating)
+    return not (is_float or name == "convert_element_type" or is_own(equation))
+
+
+def is_own(equation: core.JaxprEqn) -> bool:
+    """Whether this calls one of the package's compiled programs."""
+    call = equation.params.get("call_jaxpr")
+    name = (
+        equation.params.get("name")
+        if call is None
+        else getattr(call, "jaxpr", call).debug_info.func_name
+    )
+    return isinstance(name, str) and name.startswith(_OWN_PREFIX)
+
+
+def _hides_data(equation: core.JaxprEqn, limit: int) -> bool:
     """Whether this calls a jitted function that captured a large array, as a constant."""
-    if equation.primitive is not jit_p:
+    if equation.primitive is not jit_p or is_own(equation):
         return False
     called = equation.params["jaxpr"]
-    holds_data = any(_size(variable) > _SMALL_CONSTANT for variable in called.jaxpr.constvars)
-    return holds_data or any(map(_hides_data, called.eqns))
+    holds_data = any(_size(variable) > limit for variable in called.jaxpr.constvars)
+    return holds_data or any(_hides_data(each, limit) for each in called.eqns)
 
 
-def _inline_one_level(staged: Staged, inputs: tuple[PyTree, ...]) -> Staged:
+def _inline_one_level(staged: Staged, inputs: tuple[PyTree, ...], limit: int) -> Staged:
     equations = [
-        each.replace(params={**each.params, "inline": True}) if _hides_data(each) else each
+        each.replace(params={**each.params, "inline": True}) if _hides_data(each, limit) else each
         for each in staged.jaxpr.eqns
     ]
     marked = staged.replace(jaxpr=staged.jaxpr.replace(eqns=equations))
-    closed = jax.make_jaxpr(lambda *xs: marked(*xs))(*inputs)
+    with jax.log_compiles(False):
+        closed = jax.make_jaxpr(lambda *xs: marked(*xs))(*inputs)
     return staged.replace(captured=list(closed.consts), jaxpr=closed.jaxpr)
 
 
@@ -121,6 +190,13 @@ def split(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown until a transformation runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside `jit`, `vmap`, `grad` or the like."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != core.get_opaque_trace_state()
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

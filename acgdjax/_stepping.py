@@ -10,18 +10,22 @@ from acgdjax._control import select, when
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.snapshot import Snapshot, snapshot
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import first_state, next_state
+from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
-from acgdjax._numerics import default_tolerance
-from acgdjax._program import Program, compile_staged, program_for
+from acgdjax._numerics import count, default_tolerance, epsilon, largest
+from acgdjax._program import compile_call, program_for
 from acgdjax._pytree import PyTree, Record
 from acgdjax._settings import unchecked
 from acgdjax._solvers.base import Solver, Stage, full_precision
 from acgdjax._solvers.restarted.solver import RestartedACGD
-from acgdjax._staging import split, stage
+from acgdjax._staging import is_traced
 from acgdjax._state import State
+from acgdjax._status import Status
+from acgdjax._watch import ROUNDINGS, Watch, take_sample, watched
 
 
 class Stepper(Record):
@@ -42,43 +46,86 @@ class Stepper(Record):
     def step(self, x0: PyTree, state: State | None) -> tuple[State, PyTree]:
         """The next state and its multipliers.
 
-        The first step starts afresh from `x0`. After a verdict the state no longer changes.
+        The first step starts afresh from `x0`. After a verdict the state rests for as long as the
+        problem is the same and `x0` is its point. Otherwise the solver starts again from `x0`.
         """
-        program, numbers = program_for(_build, (self, _strong(as_arrays(x0, "params")), state))
-        return program(numbers)
+        with aligned(self.problem, as_arrays(x0, "params"), follow_x0=False) as given:
+            x0, before = _strong(given.x0), state and watched(state)
+            with snapshot(given.problem, x0, Layout.of_variables(x0)) as taken:
+                call = (_advance, taken, self.solver, self.tol, x0, before)
+                program, numbers = program_for(compile_call, call)
+                after, multipliers = program(numbers)
+        # A state from an earlier release may be the carry of a traced loop, which cannot grow.
+        if before is not state and is_traced(state):
+            after = after.replace(carry=after.carry.carry)
+        return after, multipliers
 
 
-_Request = tuple[Stepper, PyTree, State | None]
-
-
-def _build(request: _Request) -> Program:
-    numbers, rebuild = split(request)
-    return compile_staged(stage(lambda numbers: _advance(rebuild(numbers)), numbers))
-
-
-def _advance(request: _Request) -> tuple[State, PyTree]:
-    stepper, x0, before = request
-    solver = RestartedACGD() if stepper.solver is None else stepper.solver
+def _advance(
+    taken: Snapshot, solver: Solver | None, tol: Any, x0: PyTree, before: State | None
+) -> tuple[State, PyTree]:
+    solver = RestartedACGD() if solver is None else solver
     with full_precision():
         layout = Layout.of_variables(x0)
-        tol = default_tolerance(layout) if stepper.tol is None else stepper.tol
-        problem = flatten_on_shards(stepper.problem, layout, (solver, tol, x0, before))
+        tol = default_tolerance(layout) if tol is None else tol
+        problem = flatten_on_shards(taken.problem, layout, (solver, tol, x0, before))
         problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
-        state = solve_locally(_step, problem, solver, layout.ravel(x0), before)
+        state = solve_locally(_step, problem, solver, x0, before)
     return _strong(state), problem.row_layout.unravel(state.multipliers)
 
 
-def _step(problem: FlatProblem, solver: Solver, x0: Array, last: State | None) -> State:
-    first = first_state(solver, problem, x0)
+def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | None) -> State:
+    x0 = problem.layout.ravel(params)
     if last is None:
-        return first
-    before = select(last.stats.steps == 0, first, last)
+        return watched(first_state(solver, problem, x0))
+    watch: Watch = last.carry
+    own = _with_steps(last, last.stats.steps - watch.earlier_steps).replace(carry=watch.carry)
+    changed = watch.sees_change(problem) & (watch.has_sample | ~own.running)
+    moved = largest(x0 - own.point) > ROUNDINGS * _coarsest(params, x0) * watch.reach
+    afresh = (own.stats.steps == 0) | (~own.running & (changed | moved))
+    warm = problem.replace(multipliers0=problem.admissible(_worth_keeping(own)))
+    before = select(afresh, first_state(solver, warm, x0), own)
 
     def advance() -> State:
         state = next_state(Stage(solver.step), problem, before)
         return when(~state.running, lambda: solver.finish(problem, state), state)
 
-    return when(before.running, advance, before)
+    state = when(before.running, advance, before)
+    steps = jnp.where(afresh, last.stats.steps, watch.earlier_steps) + state.stats.steps
+    outdated = ~afresh & (watch.outdated | changed)
+    # What the solver remembers is partly of another problem, so its verdict is not trusted.
+    reopened = _with_steps(state, count(0)).replace(
+        status=count(Status.MAX_STEPS),
+        error=jnp.full_like(state.error, jnp.inf),
+        multipliers=_worth_keeping(state),
+    )
+    state = select(outdated & ~state.running, reopened, state)
+
+    active = afresh | own.running
+    anchor, sample = when(
+        afresh | (active & ~state.running) | ~watch.has_sample,
+        lambda: (state.point, take_sample(problem, state.point)),
+        (watch.anchor, watch.sample),
+    )
+    reach = jnp.where(active, jnp.maximum(largest(x0), largest(state.point)), watch.reach)
+    earlier = steps - state.stats.steps
+    watch = Watch(state.carry, anchor, sample, jnp.array(True), outdated, reach, earlier)
+    return _with_steps(state, steps).replace(carry=watch)
+
+
+def _worth_keeping(state: State) -> Array:
+    """The multipliers, unless the solve failed: those of an infeasible problem grow for ever."""
+    return jnp.where(state.running | (state.status == Status.SOLVED), state.multipliers, 0)
+
+
+def _with_steps(state: State, steps: Array) -> State:
+    return state.replace(stats=state.stats.replace(steps=steps))
+
+
+def _coarsest(params: PyTree, vector: Array) -> float:
+    """The largest machine epsilon among the parameters."""
+    floats = [each for each in jax.tree.leaves(params) if jnp.issubdtype(each.dtype, jnp.floating)]
+    return max(map(epsilon, [vector, *floats]))
 
 
 def _strong(tree: PyTree) -> PyTree:

@@ -1,21 +1,27 @@
 """The solver as an optax gradient transformation, for those who own their training loop."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from acgdjax._model.alignment import evaluator
+from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._pytree import PyTree, Record, static
+from acgdjax._settings import unchecked
 from acgdjax._solvers.base import Solver
 from acgdjax._state import State
 from acgdjax._status import Status
 from acgdjax._stepping import Stepper
+from acgdjax._watch import watched
 
 __all__ = ["ACGDState", "acgd"]
 
@@ -43,7 +49,7 @@ class ACGDState(NamedTuple):
 
     @property
     def running(self) -> Array:
-        """Whether the solver has yet to reach a verdict. Afterwards its updates are zero."""
+        """Whether the solver has yet to reach a verdict, where it rests until a change."""
         return self.status == Status.MAX_STEPS
 
 
@@ -59,8 +65,8 @@ def acgd(
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=value_fn)`, and apply the
     updates unchanged. The method needs gradients at points of its own, so it takes them from
-    `value_fn`, which must be the same function of the same data at every step. Further keyword
-    arguments go to `value_fn` if it accepts them.
+    `value_fn`. Further keyword arguments go to `value_fn` if it accepts them. After a verdict the
+    updates are zero until the function, its data or the parameters change; then solving goes on.
 
     Args:
         constraints: As for `minimize`. Functions take the parameters alone.
@@ -96,11 +102,11 @@ def acgd(
         objective = _Objective(value_fn, _accepted_by(value_fn, extra_args))
         stepper = Stepper(problem.replace(objective=objective), solver, tol)
         after, multipliers = stepper.step(params, state.memory.unpack())
-        point = after.x
-        value, grad = jax.value_and_grad(objective)(point)
-        updates = optax.tree.where(
-            state.running, optax.tree.sub(point, params), optax.tree.zeros_like(point)
-        )
+        point, params = after.x, as_arrays(params, "params")
+        value, grad = jax.value_and_grad(evaluator(objective, (), params))(point)
+        with unchecked():
+            move, has_stepped = optax.tree.sub(point, params), after.stats.steps != state.count
+            updates = optax.tree.where(has_stepped, move, optax.tree.zeros_like(move))
         return updates, _pack(after, multipliers, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -126,8 +132,28 @@ class _Memory(Record):
     def __setstate__(self, values: dict[str, Any]) -> None:
         """Unpacking upgrades a state from an earlier release, whose leaves are fewer."""
         self._set(**values)
-        leaves, structure = jax.tree.flatten(self.unpack())
+        leaves, structure = jax.tree.flatten(watched(self.unpack()))
         self._set(leaves=leaves, structure=structure)
+
+
+def _memory_as_dict(memory: _Memory) -> dict[str, Array]:
+    return {str(position): leaf for position, leaf in enumerate(memory.leaves)}
+
+
+def _memory_from_dict(memory: _Memory, stored: dict[str, Array]) -> _Memory:
+    leaves: list[Any] = [stored.get(str(position)) for position in range(len(stored))]
+    if [*map(np.shape, leaves)] != [*map(np.shape, memory.leaves)]:
+        raise ValueError(
+            "The stored state of acgd does not fit: it is of other parameters, constraints or "
+            "solver options, or of another release. Go on from optimizer.init(params)."
+        )
+    return memory.replace(leaves=leaves)
+
+
+with contextlib.suppress(ImportError):  # flax is optional, and knows only registered classes
+    from flax import serialization
+
+    serialization.register_serialization_state(_Memory, _memory_as_dict, _memory_from_dict)
 
 
 def _pack(state: State, multipliers: PyTree, value: Array, grad: PyTree) -> ACGDState:

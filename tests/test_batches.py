@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from test_cache import logging_compilations
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import acgdjax as ax
@@ -76,7 +77,9 @@ def test_a_masked_bad_lane_leaves_a_shared_gradient_clean():
         return jnp.sum(jnp.where(solutions.success, solutions.x[:, 0], 0))
 
     targets = np.vstack([[np.nan, 1], TARGETS[:4]])
-    expected = jax.grad(lambda shift: nearest_by_hand(TARGETS[:4] + shift)[:, 0].sum())(np.ones(2))
+    expected = jax.grad(lambda shift: nearest_by_hand(TARGETS[:4] + shift[None])[:, 0].sum())(
+        np.ones(2)
+    )
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.ones(2), targets), expected, atol=1e-6)
 
 
@@ -94,26 +97,21 @@ def arithmetic(instance):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 @pytest.mark.parametrize("chunk_size", [None, 7, 100, 1000])
 def test_chunks_of_any_size_keep_the_order(chunk_size, wrap):
-    batch = {"a": TARGETS, "b": jnp.arange(131)}
+    batch = {"a": TARGETS, "b": jnp.arange(131.0)}
     found = wrap(lambda batch: ax.sweep(arithmetic, batch, chunk_size=chunk_size))(batch)
     jax.tree.map(np.testing.assert_allclose, found, jax.vmap(arithmetic)(batch))
 
 
-def test_a_new_length_traces_nothing():
-    traces = []
-
-    def count(instance):
-        traces.append(instance)
-        return instance
-
-    for length in (5, 70, 131):
-        ax.sweep(count, TARGETS[:length])
-    assert len(traces) == 1
+def test_a_new_length_does_not_compile_the_function_again(caplog):
+    with logging_compilations():
+        for length in (5, 70, 131):
+            ax.sweep(lambda instance: jnp.cbrt(instance), TARGETS[:length])
+    assert caplog.text.count("Compiling jit(acgdjax_sweep)") == 1
 
 
 def test_working_memory_follows_the_chunk_and_not_the_batch():
     def wasteful(number):
-        return jnp.sort(jnp.sin(number * jnp.arange(10_000)))[3]
+        return jnp.sort(jnp.sin(number * jnp.arange(10_000.0)))[3]
 
     def working_bytes(chunk_size):
         sweep = jax.jit(lambda batch: ax.sweep(wasteful, batch, chunk_size=chunk_size))

@@ -1,5 +1,6 @@
 """The linear solve behind a derivative: degenerate solutions, failures, and each size of system."""
 
+import collections
 import functools
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
+from acgdjax import _program
 from acgdjax._derivatives import linear_solve, system
 
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
@@ -49,15 +51,15 @@ def differentiate(request):
     def solve(given):
         rows = [discs, ax.Linear(given["A"], upper=given["b"])]
         domain = ax.Box(upper=given["ceiling"])
-        # A new objective, or the derivative traced under other limits would be reused.
-        fresh = functools.partial(objective)
-        solution = minimize(fresh, jnp.zeros(2), rows, args=(given,), domain=domain)
+        solution = minimize(objective, jnp.zeros(2), rows, args=(given,), domain=domain)
         return (solution.x, solution.value, jnp.hstack(solution.multipliers)), solution
 
     def arrays(changes):
         return {name: np.asarray(value, float) for name, value in (DISC | changes).items()}
 
     with pytest.MonkeyPatch.context() as patch:
+        # An empty cache, or the derivative traced under other limits would be reused.
+        patch.setattr(_program, "_programs", collections.OrderedDict())
         for name, limit in request.param.items():
             patch.setattr(system, name, limit)
         program = jax.jit(jax.jacrev(solve, has_aux=True)).lower(arrays({})).compile()

@@ -26,6 +26,7 @@ def assert_refused(call, words):
 
 
 HOST = "Oracle(fn, host=True)"
+COMPLEX = "complex variables are not supported"
 ROWS = ax.Linear(np.ones((2, 3)), upper=1)
 TREE = {"a": np.zeros(2), "b": np.zeros(1)}
 
@@ -38,7 +39,10 @@ WRONG_CALLS = {
     "python branch": ({"objective": lambda x: x[0] if x[0] > 0 else x[1]}, ["objective", HOST]),
     "numpy constraint": ({"constraints": [ROWS, assigns_in_place]}, ["constraints[1]", HOST]),
     "comparison": ({"constraints": lambda x: x <= 1}, ["constraints", "bool", "a - b"]),
-    "complex objective": ({"objective": lambda x: 1j * x[0]}, ["objective", "real"]),
+    "complex objective": (
+        {"objective": lambda x: jax.lax.complex(x[0], x[1])},
+        ["objective", "real"],
+    ),
     "constraint omits args": (
         {"constraints": lambda x: x, "args": (1.0,)},
         ["constraints", "args"],
@@ -50,7 +54,9 @@ WRONG_CALLS = {
     "no start": ({"x0": None}, ["x0", "at least one"]),
     "empty start": ({"x0": np.zeros(0)}, ["x0", "at least one"]),
     "ragged start": ({"x0": [[1, 2], [3]]}, ["x0", "different lengths"]),
-    "complex start": ({"x0": np.zeros(3, complex)}, ["x0", "complex128", "float64"]),
+    "complex start": ({"x0": np.zeros(3, complex)}, ["x0", "complex128", "float64", COMPLEX]),
+    "complex list": ({"x0": [1j, 0, 0]}, ["x0", COMPLEX]),
+    "complex scalar": ({"x0": 1j}, ["x0", COMPLEX]),
     "half start": ({"x0": np.zeros(3, np.float16)}, ["x0", "float16", "float32"]),
     "narrow A": ({"constraints": ax.Linear(np.ones((2, 4)))}, ["A", "(2, 4)", "(m, 3)"]),
     "narrow sparse A": ({"constraints": ax.Linear(sparse.eye(4))}, ["A", "(4, 4)", "(m, 3)"]),
@@ -110,6 +116,9 @@ WRONG_PARTS = {
     "fractional labels": (lambda: ax.GroupLasso(1, [0.5, 1]), ["groups", "integer"]),
     "ragged data": (lambda: ax.ForEach(squares, (np.ones(2), np.ones(3))), ["data", "first axis"]),
     "swapped ForEach": (lambda: ax.ForEach(np.ones(2), squares), ["ForEach's g", "function"]),
+    "complex matrix": (lambda: ax.Linear(jnp.ones(2, complex)), ["Linear's A", COMPLEX]),
+    "complex sparse matrix": (lambda: ax.Linear(1j * sparse.eye(2)), ["Linear's A", COMPLEX]),
+    "complex bound": (lambda: ax.Box(1j), ["Box's lower", COMPLEX]),
     "text matrix": (lambda: ax.Linear("A"), ["Linear's A", "'A'"]),
 }
 

@@ -61,7 +61,7 @@ def test_history_records_each_step(solution):
         assert series.shape == (80,)
         assert np.isfinite(series[:steps]).all() and np.isnan(series[steps:]).all()
     assert history.value[steps - 1] == solution.value
-    assert np.count_nonzero(history.restart) == solution.stats.restarts
+    assert np.count_nonzero(history.restart) == int(solution.stats.restarts)
     for name in ("gradient_calls", "hessian_calls", "matvecs", "restarts"):
         counts = getattr(history, name)[:steps]
         assert np.all(np.diff(counts) >= 0) and counts[-1] == getattr(solution.stats, name)
@@ -97,10 +97,20 @@ def test_a_zero_tolerance_runs_every_step(answer):
     assert solution.value == pytest.approx(answer.value, rel=1e-7)
 
 
-def test_new_numbers_trace_nothing_again():
+def test_new_numbers_compile_nothing_again():
     chex.clear_trace_counter()
 
     @chex.assert_max_traces(n=1)
+    def note(point):
+        return point
+
+    class Counted(ax.Solver):
+        def start(self, problem, x0):
+            return SLIDING.start(problem, note(x0))
+
+        def advance(self, problem, state):
+            return SLIDING.advance(problem, state)
+
     def distance(x, target):
         return jnp.sum((x - target) ** 2)
 
@@ -112,7 +122,7 @@ def test_new_numbers_trace_nothing_again():
             args=(np.full(2, 10 * size),),
             domain=ax.Box(upper=2 * size),
             regularizer=ax.SquaredL2(size),
-            solver=ax.RestartedACGD(metric="identity", step="sliding"),
+            solver=Counted(),
             tol=1e-7 * size,
             max_steps=max_steps,
         )

@@ -39,7 +39,7 @@ def distance(x):
 
 
 def balls(x):
-    return x @ x - jnp.arange(1, 21)
+    return x @ x - jnp.arange(1.0, 21)
 
 
 @pytest.mark.parametrize("n", [4, 600], ids=["dense steps", "first-order steps"])
@@ -74,7 +74,8 @@ def test_an_optax_state_resumes():
         return optax.apply_updates(params, updates), state
 
     params, state = step(step((jnp.zeros(4), optimizer.init(jnp.zeros(4)))))
-    leaves, structure = as_first_released(state.memory.unpack())
+    inner = state.memory.unpack()
+    leaves, structure = as_first_released(inner.replace(carry=inner.carry.carry))
     assert state.running and len(leaves) < len(state.memory.leaves)
     state = state._replace(memory=state.memory.replace(leaves=leaves, structure=structure))
 

@@ -12,11 +12,13 @@ from jax.sharding import Mesh
 from acgdjax._batches.chunks import Mapper, instance_bytes
 from acgdjax._batches.from_host import count_cores, map_from_host
 from acgdjax._batches.in_program import map_in_program
+from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.checks import as_arrays, as_count, describe, require_callable
-from acgdjax._program import Program, on_device, program_for
+from acgdjax._model.labels import with_same_rows, without_labels
+from acgdjax._program import Program, awaited, on_device, program_for
 from acgdjax._pytree import PyTree
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
-from acgdjax._staging import is_traced, split, stage
+from acgdjax._staging import detach, is_traced, split, stage
 
 # An accelerator needs many lanes to be busy. These bound a chunk's lanes and its data.
 _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 1024, 2**26
@@ -35,7 +37,8 @@ def sweep(
     """Apply `fn` to each instance along the leading axis of `batch`, and stack the results.
 
     The result is that of `jax.vmap(fn)(batch)`, but working memory is bounded and an instance
-    waits only for the others in its chunk. `fn` is traced once for each shape of an instance.
+    waits only for the others in its chunk. `fn` is traced once in each call, and compiled again
+    only when its code or its shapes change.
     A sweep can be differentiated and jitted. Called plainly on a CPU, it can use every core.
 
     Args:
@@ -57,13 +60,15 @@ def sweep(
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or None, but got {describe(mesh)}.")
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
-    batch = as_arrays(batch, "batch")
+    batch = as_arrays(batch, "batch", allow_complex=True)
     length = _length(batch)
+    batch = without_labels(with_same_rows(batch, "batch"), "batch")
     if (explicit := explicit_mesh(jax.tree.leaves(batch))) is not None:
         again = functools.partial(sweep, fn, chunk_size=chunk_size, mesh=mesh, progress=progress)
         return with_automatic_axes(again, explicit)(batch)
     instance = jax.tree.map(lambda leaf: _without_first_axis(jax.typeof(leaf)), batch)
-    program, numbers = program_for(_build, (fn, instance))
+    traced = detach(stage(lambda one: call_with_tables(fn, one), instance, largest_hidden=0))
+    program, numbers = program_for(_build, (traced, instance))
     mapper, shared = program.function, (program.captured, numbers)
     assert isinstance(mapper, Mapper)
     if length == 0:
@@ -79,9 +84,10 @@ def sweep(
         chunk_size = 1
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
     if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):
-        return map_from_host(mapper, chunk_size, on_cpu, bool(progress), shared, batch)
+        return map_from_host(mapper, chunk_size, on_cpu, bool(progress), on_device(shared), batch)
     mesh = mesh and Mesh(mesh.devices, mesh.axis_names)  # the same, with automatic axes
-    return mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))(shared, batch)
+    mapped = mapper.compiled(map_in_program, chunk_size, mesh, bool(progress))
+    return awaited(mapped(shared, batch), (shared, batch))
 
 
 def _default_chunk_size(mapper: Mapper, on_cpu: bool) -> int:

@@ -25,12 +25,12 @@ def differentiable(solve: Program, pose: Staged) -> Program:
     run, bare, stated = solve.function, pose.replace(captured=[]), len(pose.jaxpr.invars)
 
     @jax.custom_jvp
-    def ruled(captured: PyTree, numbers: list[Any]) -> Solution:
+    def acgdjax_ruled(captured: PyTree, numbers: list[Any]) -> Solution:
         return run(captured[0], numbers)
 
     def dispatch(captured: PyTree, numbers: list[Any]) -> Solution:
         traced = is_traced([captured, numbers])
-        return ruled(captured, numbers) if traced else run(captured[0], numbers)
+        return acgdjax_ruled(captured, numbers) if traced else run(captured[0], numbers)
 
     def data_of(captured: PyTree, numbers: list[Any]) -> list[Any]:
         return [*captured[1], *numbers[:stated]]
@@ -39,9 +39,11 @@ def differentiable(solve: Program, pose: Staged) -> Program:
         held = len(data) - stated
         return bare.replace(captured=data[:held])(data[held:])
 
-    acgdjax_derivative = jax.jit(functools.partial(solution_tangents, problem_of))
+    @jax.jit
+    def acgdjax_derivative(*inputs: PyTree) -> PyTree:
+        return solution_tangents(problem_of, *inputs)
 
-    @functools.partial(ruled.defjvp, symbolic_zeros=True)
+    @functools.partial(acgdjax_ruled.defjvp, symbolic_zeros=True)
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Solution, Solution]:
         with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
             solution = dispatch(*primals)  # through the rule again, for higher orders

@@ -1,25 +1,29 @@
 """From the user's problem to the flat one. Pytrees, closures and shape checks end here."""
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from acgdjax._flat import host
-from acgdjax._flat.layout import Layout, join
+from acgdjax._flat.layout import Layout, is_vector, join
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._flat.rows import build_block, build_bounds, cast_floats
 from acgdjax._flat.simple_part import build_simple_part
-from acgdjax._model.oracle import Oracle
+from acgdjax._flat.snapshot import start_of
+from acgdjax._model.alignment import aligned
 from acgdjax._model.problem import Problem
 from acgdjax._pytree import PyTree
-from acgdjax._staging import is_traced
 
 
 def flatten(problem: Problem, layout: Layout) -> FlatProblem:
     """The flat form of `problem`, with no tolerance and no warm start."""
-    problem = measure_host_oracles(problem, None, layout)
+    with aligned(problem, layout.placeholder(), follow_x0=False) as given:
+        return _flatten(measure_host_oracles(given.problem, None, layout), layout)
+
+
+def _flatten(problem: Problem, layout: Layout) -> FlatProblem:
     dtype = layout.dtype
     args = cast_floats(problem.args, dtype)
     objective = build_block(problem.objective, args, layout, "objective")
@@ -57,7 +61,13 @@ def with_warm_start(problem: FlatProblem, multipliers0: PyTree) -> FlatProblem:
     rows = problem.row_layout
     leaves = jax.tree.leaves(multipliers0)
     # A list of plain numbers, one for each scalar constraint, has been read as one array.
-    if len(leaves) == 1 and np.shape(leaves[0]) in [(rows.size,), ()][: 1 + (rows.size == 1)]:
+    whole = len(leaves) == 1 and is_vector(np.shape(leaves[0]), rows.size)
+    if whole or (
+        len(leaves) == len(rows.shapes)
+        and all(
+            is_vector(np.shape(v), math.prod(s)) for v, s in zip(leaves, rows.shapes, strict=True)
+        )
+    ):
         flat = rows.ravel(leaves)
     else:
         given = list(multipliers0) if isinstance(multipliers0, tuple) else multipliers0
@@ -67,18 +77,7 @@ def with_warm_start(problem: FlatProblem, multipliers0: PyTree) -> FlatProblem:
 
 def measure_host_oracles(problem: Problem, x0: PyTree, layout: Layout) -> Problem:
     """Call each new host oracle once, at the projected `x0` where its value is known."""
-
-    def measure(name: str, form: Any) -> Any:
-        if not isinstance(form, Oracle) or not form.host or form._value_shape is not None:
-            return form
-        with jax.ensure_compile_time_eval():
-            known = x0 is not None and not is_traced(x0)
-            x = layout.ravel(x0) if known else jnp.ones(layout.size, layout.dtype)
-            x = build_simple_part(problem.domain, None, layout).project(x)
-        return host.call_once(form, x, problem.args, layout, name)
-
-    forms = [measure(name, form) for name, form in problem.named_constraints()]
-    return problem.replace(
-        objective=measure("objective", problem.objective),
-        constraints=forms if isinstance(problem.constraints, list) else forms[0],
-    )
+    # A solver that is driven by hand sees the labels of x0 only here, so it cannot follow them.
+    with aligned(problem, layout.placeholder() if x0 is None else x0, follow_x0=False) as given:
+        problem = given.problem
+        return host.measure_all(problem, lambda: start_of(problem, x0, layout), layout)

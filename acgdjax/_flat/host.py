@@ -1,6 +1,10 @@
 """NumPy oracles, called from inside the compiled loop."""
 
+import contextlib
+import functools
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,12 +14,71 @@ from jax import Array, lax
 
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.tracing import require_signature
+from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.checks import describe
 from acgdjax._model.oracle import Oracle
-from acgdjax._staging import is_traced, split
+from acgdjax._model.problem import Problem
+from acgdjax._pytree import Record
+from acgdjax._staging import is_numeric, is_traced, is_transformed, split
+
+_tickets = itertools.count()
+_running: dict[int, "_WithArgs"] = {}
 
 
-def call_once(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout, name: str) -> Oracle:
+class _WithArgs(Record):
+    """A function of x and of the numbers in `args`, where `...` stands for each of them."""
+
+    fn: Any
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any, *numbers: Any) -> Any:
+        supply = iter(numbers)
+        args = jax.tree.map(lambda leaf: next(supply) if leaf is ... else leaf, self.args)
+        return call_with_tables(self.fn, x, *args)
+
+
+class _Ticket(Record):
+    """Stands for a function by its number, so that one program serves all such functions."""
+
+    number: Any
+
+    def __call__(self, x: Any, *numbers: Any) -> Any:
+        return _running[int(self.number)](x, *numbers)
+
+
+@contextlib.contextmanager
+def detached(fn: Any, args: tuple[Any, ...]) -> Iterator[Callable[..., Any]]:
+    """`fn` as a function of x and of the numbers in `args`, for a solve that ends in the context.
+
+    A transformed solve may run at any later time, so it holds `fn` itself.
+    """
+    function = _WithArgs(fn, jax.tree.map(lambda leaf: ... if is_numeric(leaf) else leaf, args))
+    if is_transformed():
+        yield function
+        return
+    number = next(_tickets) % 2**31
+    _running[number] = jax.tree.map(lambda v: np.array(v) if is_numeric(v) else v, function)
+    try:
+        yield _Ticket(np.array(number, np.int32))  # a program waits when it is given NumPy arrays
+    finally:
+        del _running[number]
+
+
+def measure_all(problem: Problem, start: Callable[[], Any], layout: Layout) -> Problem:
+    """Call each host oracle that has not been measured, at the point that `start` returns."""
+    point = functools.cache(start)
+
+    def measure(name: str, form: Any) -> Any:
+        if not isinstance(form, Oracle) or not form.host or form._value_shape is not None:
+            return form
+        return _call_once(form, point(), problem.args, layout, name)
+
+    return problem.map_forms(measure)
+
+
+def _call_once(
+    oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout, name: str
+) -> Oracle:
     """Learn the shape of the oracle's value, and check its derivative's, before compiling."""
 
     def concrete(leaf: Any) -> Any:
@@ -24,7 +87,8 @@ def call_once(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout, n
     require_signature(oracle.fn, ("x",), args, name)
     numbers, rebuild = split(args)
     with np.errstate(all="ignore"):
-        result = oracle.fn(layout.unravel(concrete(x)), *rebuild([*map(concrete, numbers)]))
+        inputs = (layout.unravel(concrete(x)), *rebuild([*map(concrete, numbers)]))
+        result = call_with_tables(oracle.fn, *inputs)
     value, derivative = require_pair(result, name)
     layout.check(derivative, f"The derivative from {name}", np.shape(value))
     return oracle.replace(_value_shape=np.shape(value))

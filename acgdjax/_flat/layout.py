@@ -80,13 +80,13 @@ class Layout:
     def spread(self, values: PyTree, name: str, dtype: Any = None) -> Array:
         """One value for each entry, from a flat vector or a broadcastable prefix of the tree."""
         dtype = dtype or self.dtype
-        if hasattr(values, "shape") and values.shape == (self.size,):
-            return jnp.asarray(values, dtype)
+        if hasattr(values, "shape") and is_vector(values.shape, self.size):
+            return jnp.asarray(values, dtype).ravel()
         shapes = self.structure.unflatten(self.shapes)
         try:
             leaves = jax.tree.leaves(jax.tree.broadcast(values, self.placeholder()))
             pairs = zip(leaves, self.shapes, strict=True)
-            parts = [jnp.broadcast_to(jnp.asarray(v, dtype), shape).ravel() for v, shape in pairs]
+            parts = [broadcast(jnp.asarray(v, dtype), shape).ravel() for v, shape in pairs]
         except (TypeError, ValueError):
             raise ValueError(
                 f"{name} has shape {jax.tree.map(np.shape, values)}, which does not broadcast to "
@@ -97,6 +97,23 @@ class Layout:
     def placeholder(self) -> PyTree:
         """A tree of shapes and dtypes."""
         return self.structure.unflatten([jax.ShapeDtypeStruct(s, self.dtype) for s in self.shapes])
+
+
+def is_vector(shape: tuple[int, ...], size: int) -> bool:
+    """Whether this is the shape of `size` numbers in a line: flat, or as a row or a column."""
+    return math.prod(shape) == size and sum(length != 1 for length in shape) <= 1
+
+
+def broadcast(values: Array, shape: tuple[int, ...]) -> Array:
+    """As `jnp.broadcast_to`. Where that fails, a row, a column and a vector are all the same."""
+    try:
+        return jnp.broadcast_to(values, shape)
+    except (TypeError, ValueError):
+        if not is_vector(values.shape, values.size):
+            raise
+    if is_vector(shape, values.size):
+        return values.reshape(shape)
+    return jnp.broadcast_to(values.squeeze(), shape)
 
 
 def join(parts: list[Array], dtype: Any) -> Array:

@@ -19,9 +19,11 @@ from acgdjax._flat.blocks import (
     QuadraticBlock,
 )
 from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian
-from acgdjax._flat.layout import Layout
+from acgdjax._flat.layout import Layout, broadcast
 from acgdjax._flat.tracing import as_values, require_signature, trace
+from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
+from acgdjax._model.labels import is_table
 from acgdjax._model.oracle import Oracle
 from acgdjax._shards import reveal
 from acgdjax._staging import Staged, stage
@@ -58,7 +60,7 @@ def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tu
 
 def _callable(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
     require_signature(function, ("x",), args, name)
-    return _function(lambda x: function(layout.unravel(x), *args), layout, name)
+    return _function(lambda x: call_with_tables(function, layout.unravel(x), *args), layout, name)
 
 
 def _function(function: Callable[[Array], Any], layout: Layout, name: str) -> Shaped:
@@ -116,7 +118,9 @@ def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -
     first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
 
     def one_row(x: Array, row: Any) -> Array:
-        return as_values(form.g(layout.unravel(x), row, *args), name, layout.dtype)
+        return as_values(
+            call_with_tables(form.g, layout.unravel(x), row, *args), name, layout.dtype
+        )
 
     staged = trace(one_row, name, layout.vector, first)
 
@@ -138,7 +142,8 @@ def _oracle(oracle: Oracle, args: tuple[Any, ...], layout: Layout, name: str) ->
     require_signature(oracle.fn, ("x",), args, name)
 
     def evaluate(x: Array) -> tuple[Array, Array]:
-        value, derivative = host.require_pair(oracle.fn(layout.unravel(x), *args), name)
+        result = call_with_tables(oracle.fn, layout.unravel(x), *args)
+        value, derivative = host.require_pair(result, name)
         value = as_values(value, name, layout.dtype)
         return value, layout.ravel_checked(derivative, f"The derivative from {name}", value.shape)
 
@@ -156,7 +161,8 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
     """Bring the floating-point arrays of a tree to the dtype of the solve."""
 
     def cast(leaf: Any) -> Any:
-        floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        is_array = hasattr(leaf, "dtype") and not is_table(leaf)
+        floating = is_array and jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(cast, tree)
@@ -165,6 +171,6 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 def _broadcast(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
     value = jnp.asarray(value, dtype)
     try:
-        return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, shape)
+        return broadcast(value, shape)
     except (TypeError, ValueError):
         raise ValueError(f"{name} has shape {value.shape}, but needs shape {shape}.") from None

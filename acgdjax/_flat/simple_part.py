@@ -21,6 +21,22 @@ def build_simple_part(
     domain: PyTree, regularizer: Regularizer | None, layout: Layout
 ) -> SimplePart:
     """The flat form of u and X. A pair whose joint proximal map is not exact is refused."""
+    pairs, _ = pair_with_layouts(domain, layout)
+    pieces = [_build_set(each, part) for each, part in pairs]
+    term = _add_regularizer(SimplePart([each for each in pieces if each.size]), regularizer, layout)
+    for each, _ in pairs:
+        if each is not None and not _has_joint_prox(each, term):
+            domain_name, penalty = type(each).__name__, type(regularizer).__name__
+            raise ValueError(
+                f"domain {domain_name} with regularizer {penalty} has no exact joint prox. State "
+                "the domain as constraints instead (bounds are Linear(lambda x: x, lower, upper)), "
+                "or give one Prox that covers both and no domain."
+            )
+    return term
+
+
+def pair_with_layouts(domain: PyTree, layout: Layout) -> tuple[list[tuple[Any, Layout]], Any]:
+    """Each set with the layout of the variables under it, and the structure of `domain`."""
     structure: Any
     domains, structure = jax.tree.flatten(domain, lambda d: d is None or isinstance(d, Domain))
     for each in domains:
@@ -36,19 +52,9 @@ def build_simple_part(
             f"domain must be a prefix of x0, but has structure {structure} where x0 has "
             f"{layout.structure}."
         ) from None
-    pieces = [
-        _build_set(each, _part(tree, layout)) for each, tree in zip(domains, subtrees, strict=True)
-    ]
-    term = _add_regularizer(SimplePart([each for each in pieces if each.size]), regularizer, layout)
-    for each in domains:
-        if each is not None and not _has_joint_prox(each, term):
-            domain_name, penalty = type(each).__name__, type(regularizer).__name__
-            raise ValueError(
-                f"domain {domain_name} with regularizer {penalty} has no exact joint prox. State "
-                "the domain as constraints instead (bounds are Linear(lambda x: x, lower, upper)), "
-                "or give one Prox that covers both and no domain."
-            )
-    return term
+    return [
+        (each, _part(tree, layout)) for each, tree in zip(domains, subtrees, strict=True)
+    ], structure
 
 
 def _has_joint_prox(domain: Domain, term: SimplePart) -> bool:

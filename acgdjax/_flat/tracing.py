@@ -24,11 +24,11 @@ _UNTRACEABLE = (
 )
 
 
-def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Staged:
+def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree, **options: int) -> Staged:
     """Stage a function that calls the user's code known as `name`."""
     try:
         with users_checks():
-            return stage(with_true_types(function), *inputs)
+            return stage(with_true_types(function), *inputs, **options)
     except Exception as error:
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
             raise TypeError(

@@ -9,26 +9,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from acgdjax._model.labels import Sourced, is_table, numbers_in, side_by_side
 from acgdjax._pytree import PyTree
 from acgdjax._staging import is_numeric, is_traced
 
+_NUMBER = int | float | complex | np.number
 
-def as_arrays(tree: PyTree, name: str) -> PyTree:
+
+def as_arrays(tree: PyTree, name: str, allow_complex: bool = False) -> PyTree:
     """Read each list or tuple of plain numbers in `tree` as one array, and refuse non-numbers."""
 
     def convert(leaf: Any) -> Any:
         foreign = hasattr(leaf, "__array__") and not is_numeric(leaf)
-        if foreign or _holds_plain_numbers(leaf):
+        if is_table(leaf):
+            leaf = Sourced.of(numbers_in(leaf, name), leaf)
+        elif foreign or isinstance(leaf, np.matrix | complex) or _holds_plain_numbers(leaf):
             try:
                 leaf = np.asarray(leaf)
             except ValueError as error:
                 raise ValueError(f"{name} has rows of different lengths: {leaf!r}.") from error
         if not is_numeric(leaf):
             raise TypeError(f"{name} must hold numbers or arrays, but got {describe(leaf)}.")
+        if not allow_complex and hasattr(leaf, "dtype") and getattr(leaf.dtype, "kind", "") == "c":
+            raise TypeError(
+                f"{name} is {leaf.dtype}, but complex variables are not supported. Give their real "
+                "and imaginary parts as separate float32 or float64 numbers."
+            )
         return leaf
 
     if isinstance(tree, jax.Array | float):
-        return tree
+        return convert(tree)
     return jax.tree.map(convert, tree, is_leaf=_holds_plain_numbers)
 
 
@@ -74,8 +84,9 @@ def require_ordered(lower: PyTree, upper: PyTree, name: str) -> None:
     if len(lows) == 1 or len(highs) == 1:
         lows, highs = lows * len(highs), highs * len(lows)
     for (low_path, low), (high_path, high) in zip(lows, highs, strict=False):
+        low, high = side_by_side(low, high, name)
         try:
-            low, high = np.broadcast_arrays(low, high)
+            low, high = np.broadcast_arrays(*_as_vectors(low, high))
         except ValueError:
             raise ValueError(
                 f"{name} needs bounds of matching shapes, but lower has shape {np.shape(low)} "
@@ -111,9 +122,16 @@ def describe(value: Any) -> str:
     return f"{text} ({type(value).__name__})" if len(text) <= 60 else f"a {type(value).__name__}"
 
 
+def _as_vectors(*bounds: Any) -> Sequence[Any]:
+    """A column beside a vector of its length is that vector, not the side of a square."""
+    shapes = {np.squeeze(each).shape for each in bounds}
+    is_line = len(shapes) == 1 and len(shapes.pop()) == 1
+    return [*map(np.ravel, bounds)] if is_line else bounds
+
+
 def _holds_plain_numbers(value: Any) -> bool:
     return (
         type(value) in (list, tuple)
         and len(value) > 0
-        and all(isinstance(v, int | float | np.number) or _holds_plain_numbers(v) for v in value)
+        and all(isinstance(v, _NUMBER) or _holds_plain_numbers(v) for v in value)
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from acgdjax._model.checks import as_array, as_arrays, require_callable, require_ordered
 from acgdjax._model.function import hold
+from acgdjax._model.labels import Sourced, is_table
 from acgdjax._pytree import PyTree, Record, static
 
 
@@ -41,7 +42,7 @@ class Linear(Record):
         lower = as_array(self.lower, "Linear's lower")
         upper = as_array(self.upper, "Linear's upper")
         require_ordered(lower, upper, "Linear")
-        self._set(A=_read_matrix(self.A), lower=lower, upper=upper)
+        self._set(A=read_matrix(self.A), lower=lower, upper=upper)
 
 
 class Quadratic(Record):
@@ -91,7 +92,7 @@ class ForEach(Record):
 
     def __post_init__(self) -> None:
         require_callable(self.g, "ForEach's g", "g(x, row, *args)")
-        data = as_arrays(self.data, "ForEach's data")
+        data = as_arrays(self.data, "ForEach's data", allow_complex=True)
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
         if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
             raise ValueError(
@@ -100,12 +101,16 @@ class ForEach(Record):
         self._set(g=hold(self.g), data=data)
 
 
-def _read_matrix(A: Any) -> Any:
+def read_matrix(A: Any) -> Any:
+    """`Linear`'s A as an array, `Triplets` or a function."""
     if callable(A) or isinstance(A, Triplets):
         return hold(A)
+    if is_table(A):  # whose columns are attributes too
+        return as_array(A, "Linear's A")
     if hasattr(A, "tocoo"):
         matrix = (A.reshape(1, -1) if A.ndim == 1 else A).tocsr().tocoo()
-        return Triplets(matrix.row, matrix.col, matrix.data, matrix.shape)
+        entries = Sourced.of(as_array(matrix.data, "Linear's A"), A)
+        return Triplets(matrix.row, matrix.col, entries, matrix.shape)
     if hasattr(A, "nse"):
         A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
         if A.ndim != 2:

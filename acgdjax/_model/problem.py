@@ -1,5 +1,6 @@
 """A problem as the user states it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from acgdjax._model.checks import describe, require_callable
@@ -66,3 +67,10 @@ class Problem(Record):
         if isinstance(self.constraints, list):
             return [(f"constraints[{i}]", each) for i, each in enumerate(self.constraints)]
         return [("constraints", self.constraints)]
+
+    def map_forms(self, change: Callable[[str, Any], Any]) -> "Problem":
+        """Apply `change(name, form)` to the objective and to each constraint."""
+        objective = change("objective", self.objective)
+        forms = [change(name, form) for name, form in self.named_constraints()]
+        constraints = forms if isinstance(self.constraints, list) else forms[0]
+        return self.replace(objective=objective, constraints=constraints)

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.tree_util import Partial
 from jaxopt import OptStep, base, tree_util
 
 from acgdjax._minimize import minimize
+from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
@@ -124,7 +126,7 @@ class ACGD(base.IterativeSolver):
         return _report(problem, fun, *Stepper(problem, self.solver, self.tol).start(init_params))[1]
 
     def update(self, params: PyTree, state: ACGDState, *args: Any, **kwargs: Any) -> OptStep:
-        """Take one step. Give the same arguments each time. After a verdict nothing changes."""
+        """Take one step. After a verdict nothing changes, until `params` or the arguments do."""
         problem, fun = self._pose(params, args, kwargs)
         stepper = Stepper(problem, self.solver, self.tol)
         memory = stepper.start(params)[0] if state.memory is None else state.memory
@@ -150,7 +152,7 @@ class ACGD(base.IterativeSolver):
             tol=self.tol,
             max_steps=limit,
         )
-        value, aux = fun.with_aux(solution.x, *problem.args)
+        value, aux = _value_and_aux(problem, fun, init_params, solution.x)
         steps, error = solution.stats.steps, solution.residuals.worst
         state = ACGDState(steps, error, solution.status, value, aux, solution.multipliers, None)
         return self._log(OptStep(solution.x, state))
@@ -239,8 +241,12 @@ def _is_set(option: Any, neutral: tuple[Any, ...]) -> bool:
     return is_traced(option) or option not in neutral
 
 
+def _value_and_aux(problem: Problem, fun: _Function, x0: PyTree, x: PyTree) -> tuple[Array, Any]:
+    return evaluator(Partial(_Function.with_aux, fun), problem.args, as_arrays(x0, "params"))(x)
+
+
 def _report(problem: Problem, fun: _Function, state: State, multipliers: PyTree) -> OptStep:
-    value, aux = fun.with_aux(state.x, *problem.args)
+    value, aux = _value_and_aux(problem, fun, state.x, state.x)
     steps = state.stats.steps
     return OptStep(
         state.x, ACGDState(steps, state.error, state.status, value, aux, multipliers, state)
