@@ -18,6 +18,8 @@ SMALL_CONSTANT, _DEEPEST_JIT = 256, 8
 _MOST_SCALARS = 64
 # The package's compiled programs, and their derivative rule, have names that start so.
 _OWN_PREFIX = "acgdjax_"
+# What makes a jitted call vanish as it is traced. Older releases of JAX have only a flag.
+_INLINE = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
 
 
 class Staged(Record):
@@ -156,7 +158,9 @@ def _hides_data(equation: core.JaxprEqn, limit: int) -> bool:
 
 def _inline_one_level(staged: Staged, inputs: tuple[PyTree, ...], limit: int) -> Staged:
     equations = [
-        each.replace(params={**each.params, "inline": True}) if _hides_data(each, limit) else each
+        each.replace(params={**each.params, "inline": _INLINE})
+        if _hides_data(each, limit)
+        else each
         for each in staged.jaxpr.eqns
     ]
     marked = staged.replace(jaxpr=staged.jaxpr.replace(eqns=equations))
