@@ -12,6 +12,7 @@ from acgdjax._minimize import minimize
 from acgdjax._model.checks import as_array, require_nonnegative, require_ordered
 from acgdjax._model.constraints import Linear, Quadratic
 from acgdjax._model.domains import Box
+from acgdjax._model.labels import Axis, is_table, numbers_in, same_rows
 from acgdjax._model.regularizers import L1
 from acgdjax._pytree import Record, static
 from acgdjax._solution import Solution
@@ -19,6 +20,8 @@ from acgdjax._solvers.base import full_precision
 from acgdjax._staging import is_traced
 
 __all__ = ["Portfolio", "frontier", "max_return"]
+
+_PER_ASSET = ("mean", "covariance", "lower", "upper", "previous", "turnover_cost")
 
 
 class Portfolio(Record):
@@ -62,6 +65,10 @@ def max_return(
     The weights obey `w @ covariance[i] @ w <= max_variance[i]` and `lower <= w <= upper`. A limit
     that no portfolio meets gives the status `INFEASIBLE`. Like `minimize`, this works under `jit`
     and `vmap`, and can be differentiated in all of its arrays.
+
+    pandas inputs are matched by their labels, and refused if these name different assets. The
+    weights, and inputs without labels, are in the order of `mean`, or of `covariance` if only that
+    has labels.
 
     Args:
         mean: The expected returns of n assets.
@@ -120,6 +127,7 @@ class _Mandate(Record):
     max_steps: int = static()
 
     def __post_init__(self) -> None:
+        self._set(**_by_asset({name: getattr(self, name) for name in _PER_ASSET}))
         mean, covariance = _read_market(self.mean, self.covariance)
         lower, upper = (_read(getattr(self, side), side, mean.shape) for side in ("lower", "upper"))
         require_ordered(lower, upper, "A portfolio")
@@ -163,6 +171,48 @@ class _Mandate(Record):
 
 def _forgone_return(trades: Array, mean: Array) -> Array:
     return -mean @ trades
+
+
+def _by_asset(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The same inputs, with each pandas object as an array in one order of the assets."""
+    given = inputs["covariance"]
+    is_stack = isinstance(given, list | tuple) and any(map(is_table, given))
+    matrices = {f"covariance[{i}]": each for i, each in enumerate(given)} if is_stack else {}
+    parts = {"mean": inputs["mean"]} | matrices | inputs
+    tables = {name: part for name, part in parts.items() if is_table(part)}
+    axes = [Axis(name, index) for name, table in tables.items() for index in table.axes]
+    if not axes:
+        return inputs
+    assets = next((axis for axis in axes if not axis.is_default), axes[0])
+    if assets.is_numbered:
+        assets = axes[0]
+    for axis in axes:
+        _require_pairing(axis, assets)
+    for name, table in tables.items():
+        for _ in table.axes:
+            table = same_rows({name: table}, assets)[0][0].T
+        parts[name] = numbers_in(table, name)
+    if is_stack:
+        parts["covariance"] = [parts[name] for name in matrices]
+    return {name: parts[name] for name in inputs}
+
+
+def _require_pairing(axis: Axis, assets: Axis) -> None:
+    if axis.is_default and not axis.is_comparable(assets):
+        return
+    if len(axis.index) != len(assets.index):
+        odd = set(axis.index).symmetric_difference(assets.index)
+        cause = f"{min(odd, key=str)!r} is in only one" if odd else "some labels repeat"
+        raise ValueError(f"Labels disagree: {assets}, but {axis}; {cause}.")
+    # The weights have no labels, so their order must be one that the caller knows.
+    sets_order = assets.name == "mean" or (
+        assets.name.startswith("covariance") and axis.name != assets.name
+    )
+    if not (sets_order or axis.index.equals(assets.index) or axis.order_for(assets) is None):
+        raise ValueError(
+            f"Labels are in different orders: {assets}, but {axis}. Give mean as a Series to set "
+            "the order of the assets."
+        )
 
 
 def _read_market(mean: Any, covariance: Any) -> tuple[Array, Array]:

@@ -68,6 +68,66 @@ def test_a_frontier_agrees_with_cvxpy_and_flags_an_impossible_limit():
         np.testing.assert_allclose(weights, reference(COVARIANCES[:1], [limit])[0], atol=1e-4)
 
 
+NAMES = list("HGFEDCBA")
+UPPER = np.linspace(0.15, 0.4, N)
+COSTS = np.linspace(0.0005, 0.0015, N)
+
+
+def labelled(names):
+    """Each input in an order of its own, as is each axis of each covariance."""
+    random = np.random.default_rng(1)
+    vectors = {"lower": -COSTS, "upper": UPPER, "previous": PREVIOUS, "turnover_cost": COSTS}
+    series = {
+        key: pd.Series(each, names).iloc[random.permutation(N)] for key, each in vectors.items()
+    }
+    frames = [pd.DataFrame(each, names, names) for each in COVARIANCES]
+    frames = [each.iloc[random.permutation(N), random.permutation(N)] for each in frames]
+    return series | {"mean": pd.Series(MEAN, names), "covariance": frames}
+
+
+@pytest.mark.parametrize(
+    ("names", "changes"),
+    [
+        (NAMES, {}),
+        (range(N), {}),
+        (range(7203, 7203 + N), {}),
+        (NAMES, {"upper": pd.Series(UPPER), "previous": PREVIOUS}),
+        (NAMES, {"mean": MEAN, "covariance": [pd.DataFrame(C, NAMES, NAMES) for C in COVARIANCES]}),
+    ],
+    ids=["names", "positions", "numbers", "some without labels", "mean without labels"],
+)
+def test_pandas_inputs_are_matched_by_label(names, changes):
+    expected = max_return(
+        MEAN, COVARIANCES, LIMITS, lower=-COSTS, upper=UPPER, previous=PREVIOUS, turnover_cost=COSTS
+    )
+    best = max_return(max_variance=LIMITS, **labelled(names) | changes)
+    assert best.success
+    np.testing.assert_allclose(best.weights, expected.weights, atol=1e-9)
+
+
+def test_a_frontier_is_in_the_order_of_the_means():
+    inputs, limits = labelled(NAMES), [3e-4, 4e-4, 6e-4, 1.0]
+    curve = frontier(inputs["mean"], inputs["covariance"][0], pd.Series(limits))
+    np.testing.assert_allclose(curve.weights, frontier(MEAN, COVARIANCES[0], limits).weights)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"upper": pd.Series(UPPER, list("ABCDEFGZ"))}, "'Z' is only in upper"),
+        ({"upper": pd.Series({"A": 0.5})}, r"upper has \['A'\]"),
+        ({"previous": pd.Series(PREVIOUS, NAMES)[1:]}, "'H' is in only one"),
+        ({"lower": pd.Series(0.0, list("ABCDEFGG"))}, "labels repeat"),
+        ({"covariance": pd.DataFrame(COVARIANCES[0], NAMES, list("abcdefgh"))}, "in covariance"),
+        ({"mean": MEAN}, "Give mean as a Series"),
+        ({"mean": MEAN, "covariance": COVARIANCES}, "Give mean as a Series"),
+    ],
+)
+def test_labels_that_disagree_are_refused(changes, words):
+    with pytest.raises(ValueError, match=words):
+        max_return(max_variance=3e-4, **labelled(NAMES) | changes)
+
+
 def test_the_published_frontier(data_dir):
     data = np.load(data_dir / "apps" / "orlib_port1.npz")
     curve = frontier(data["mean"], data["cov"], data["frontier_var"][:1900:100])
