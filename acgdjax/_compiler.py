@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 # A solve is hundreds of small kernels, which the older emitters compile about twice as fast.
+# JAX 0.12 no longer has them.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # On tiny arrays, vectorised loops, trees of sums and threaded libraries cost more than they save.
 _TINY_ARRAY = 4096
@@ -28,16 +29,21 @@ def tuned_jit(function: Callable[..., Any], largest_array: int) -> Callable[...,
     return lambda *inputs: (outermost if get_opaque_trace_state() == untraced else nested)(*inputs)
 
 
-@functools.cache
 def _options(tiny: bool) -> dict[str, Any] | None:
-    """The options, if this version of XLA knows them. Those in `XLA_FLAGS` are left to it."""
+    """The options that this version of XLA knows. Those in `XLA_FLAGS` are left to it."""
     if jax.default_backend() != "cpu":
         return None
     wanted = _CPU_OPTIONS | _TINY_OPTIONS if tiny else _CPU_OPTIONS
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in wanted.items() if name not in flags}
+    return {
+        name: value for name, value in wanted.items() if name not in flags and _knows(name, value)
+    }
+
+
+@functools.cache
+def _knows(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return _options(False) if tiny else None
-    return options
+        return False
+    return True
