@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,6 +41,7 @@ class Hessian:
     def dense(self) -> Array:
         """H as an array."""
         matrices = [_matrix(block, self._x, weights) for block, weights in self._implicit]
+        chex.assert_shape(self._matrices + matrices, (self._x.size,) * 2)  # a sum would broadcast
         return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
 
     def diagonal(self) -> Array:

@@ -8,6 +8,7 @@ make it singular, and then the methods here return the least-squares solution of
 import functools
 from collections.abc import Callable
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,6 +26,9 @@ _MOST_ITERATIONS = 20_000
 
 def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
     """The solution, or NaN where none was found. It can be transposed and differentiated."""
+    # The sides are joined and cut again, so one of the wrong length would shift the others.
+    chex.assert_equal_shape([system.gradient, *sides[:2]])
+    chex.assert_equal_shape([system.units.rows, sides[2]])
     sizes = [side.size for side in sides]
 
     def product(unknowns: Array) -> Array:

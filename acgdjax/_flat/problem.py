@@ -1,5 +1,6 @@
 """The flat problem."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -68,6 +69,9 @@ class FlatProblem(Record):
         value, gradient = self.objective.linearize(x, False)
         parts = [block.linearize(x, matrix_free) for block in self.blocks]
         heights = tuple(block.size for block in self.blocks)
+        # A block of the wrong height would shift the rows of the next against their bounds.
+        for (values, _), height in zip(parts, heights, strict=True):
+            chex.assert_shape(values, (height,))
         jacobian = StackedJacobian([part[1] for part in parts], heights, x.size, x.dtype)
         rows = join([part[0] for part in parts], x.dtype)
         return Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
