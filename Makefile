@@ -1,11 +1,12 @@
-# Each target installs what it needs into .venv. Choose the interpreter with PYTHON=...
+# Each target installs what it needs into .venv. Choose the interpreter with PYTHON=...,
+# and versions with, for example, PINS=jax==0.10.0.
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$name && break; done)
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-quick lint docs
 .SECONDARY:
 
 demo: $(VENV)/.installed-demo
@@ -13,6 +14,13 @@ demo: $(VENV)/.installed-demo
 
 test: $(VENV)/.installed-test
 	$(RUN) pytest -n 2 --dist loadfile $(ARGS)
+
+# What leans hardest on JAX's own version: tracing, caching, transformations and sharding.
+QUICK := $(addprefix tests/test_,jax_settings.py factorizations.py shard_map.py rowwise_jacobian.py \
+	interface.py)
+
+test-quick: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(RUN) ruff check .
@@ -27,7 +35,7 @@ EXTRAS_test := test
 EXTRAS_docs := docs
 
 $(VENV)/.installed-%: pyproject.toml | $(VENV)/bin/pip
-	$(RUN) pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS_$*)]'
+	$(RUN) pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS_$*)]' $(PINS)
 	touch $@
 
 $(VENV)/bin/pip:
