@@ -41,7 +41,7 @@ def objective(x, given):
 
 
 def discs(x, given):
-    return given["weights"] * (x @ x - 1) - (given["weights"] == 0)
+    return given["weights"] * (x @ x - 1) - (given["weights"] == 0).astype(float)
 
 
 @pytest.fixture(scope="module", params=PATHS.values(), ids=PATHS)

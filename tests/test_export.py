@@ -96,5 +96,5 @@ def test_a_gradient(n):
 
 
 def test_the_checks_see_what_they_look_for():
-    module = lower(lambda x: (x.astype(np.float64) @ x).astype(np.float32), 3)
+    module = lower(lambda x: (x.astype(float) @ x.astype(float)).astype(np.float32), 3)
     assert in_float64(module) and rounded_products(module)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
+from acgdjax import _compiler
 
 TARGET = np.array([2.0, 1.0])
 NEAREST = TARGET / 5**0.5
@@ -63,3 +64,16 @@ def test_the_users_function_is_still_checked(objective):
     with pytest.raises(ValueError, match="promotion"):
         ax.minimize(objective, jnp.zeros(2))
     assert jax.numpy_dtype_promotion.value == "strict"
+
+
+def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
+    monkeypatch.setitem(_compiler._CPU_OPTIONS, "xla_cpu_no_such_option", False)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    options = _compiler._options(tiny=True)
+    assert "xla_disable_hlo_passes" in options
+    assert not {"xla_cpu_no_such_option", "xla_backend_optimization_level"} & options.keys()
+
+
+def test_a_later_vmap_is_not_checked_either():
+    points = jax.jit(jax.vmap(lambda target: disc(target).x))(np.stack([TARGET, -TARGET]))
+    np.testing.assert_allclose(points, [NEAREST, -NEAREST], atol=1e-6)
