@@ -93,12 +93,15 @@ def test_updates_under_a_constraint_with_aux_and_a_given_gradient():
         has_aux=True,
     )
     params, state = START, solver.init_state(START, None, POINT)
-    while state.error > 1e-6 and state.iter_num < 100:
-        params, state = solver.update(params, state, POINT, hyperparams_proj=None)
-    clipped = np.maximum(POINT, 0)
-    assert state.status == ax.Status.SOLVED and state.aux["first"] == params[0]
-    np.testing.assert_allclose(params, clipped / np.linalg.norm(clipped), atol=1e-6)
-    assert state.multipliers == pytest.approx(np.linalg.norm(clipped) - 1, rel=1e-5)
+    # The second target comes after SOLVED, and solving must go on.
+    for target in (POINT, -POINT):
+        params, state = solver.update(params, state, target, hyperparams_proj=None)
+        while state.error > 1e-6 and state.iter_num < 200:
+            params, state = solver.update(params, state, None, target)
+        clipped = np.maximum(target, 0)
+        assert state.status == ax.Status.SOLVED and state.aux["first"] == params[0]
+        np.testing.assert_allclose(params, clipped / np.linalg.norm(clipped), atol=1e-6)
+        assert state.multipliers == pytest.approx(np.linalg.norm(clipped) - 1, rel=1e-5)
 
 
 def test_refusals():

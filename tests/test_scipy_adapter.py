@@ -229,6 +229,6 @@ def test_wrong_input_is_named(options, error, words):
 
 
 def test_unused_options_warn_and_disp_prints(capsys):
-    with pytest.warns(optimize.OptimizeWarning, match="hess, ftol"):
-        solve(hess=np.diag, options={"ftol": 1e-9, "disp": True})
+    with pytest.warns(optimize.OptimizeWarning, match="hess, xtol"):
+        solve(hess=np.diag, options={"xtol": 1e-9, "disp": True})
     assert "Solved" in capsys.readouterr().out

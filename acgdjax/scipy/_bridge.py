@@ -4,7 +4,6 @@ The program knows a call only by its number, so all problems of the same sizes s
 compilation. An exception cannot cross compiled code; it is kept, ends the solve, and is raised.
 """
 
-import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.optimize import OptimizeResult
 
 from acgdjax._flat import host
 from acgdjax._flat.problem import FlatProblem
@@ -34,12 +32,16 @@ _active: dict[int, "Call"] = {}
 
 
 class Call:
-    """One call of the adapter. `stopped` tells whether its callback raised `StopIteration`."""
+    """One solve. `on_step(x, multipliers, steps)` tells whether to stop, as `stopped` records."""
 
-    def __init__(self, objective: Function, constraints: list[Rows], callback: Any) -> None:
-        self.objective, self.constraints = objective, constraints
+    def __init__(
+        self,
+        objective: Function,
+        constraints: list[Rows],
+        on_step: Callable[[np.ndarray, Any, int], bool],
+    ) -> None:
+        self.objective, self.constraints, self.on_step = objective, constraints, on_step
         self.stopped = False
-        self._callback = None if callback is None else _with_result(callback)
         self._error: BaseException | None = None
 
     def solve(self, x0: np.ndarray, **options: Any) -> Solution:
@@ -75,15 +77,6 @@ class Call:
                 self._error = error
         return otherwise
 
-    def after_step(self, x: np.ndarray, value: float, steps: int) -> bool:
-        """Call the callback, and tell whether to stop."""
-        if self._callback is not None:
-            try:
-                self._callback(OptimizeResult(x=x, fun=value, nit=steps))
-            except StopIteration:
-                self.stopped = True
-        return self.stopped
-
 
 class _Watched(Solver):
     """A solver that reports each step to the host, which may end the solve."""
@@ -103,7 +96,8 @@ class _Watched(Solver):
         def watch(stage: Stage) -> Stage:
             def advance(problem: FlatProblem, before: State) -> State:
                 state = stage.advance(problem, before)
-                news = (self.number, state.value, state.stats.steps)
+                multipliers = problem.row_layout.unravel(state.multipliers)
+                news = (self.number, multipliers, state.stats.steps)
                 stop, _ = host.call(report, state.point, news, problem.layout)
                 return state.conclude(jnp.any(stop > 0), Status.STALLED)
 
@@ -133,11 +127,13 @@ def _convex_rows(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[np.ndarr
     return call.guard(compute, (rows + np.nan, np.full((rows.size, x.size), np.nan)))
 
 
-def _after_step(x: np.ndarray, number: Any, value: Any, steps: Any) -> tuple[float, np.ndarray]:
+def _after_step(
+    x: np.ndarray, number: Any, multipliers: Any, steps: Any
+) -> tuple[float, np.ndarray]:
     """Shaped as an oracle, whose transport keeps float64 intact."""
     call = _active[int(number)]
-    stop = call.guard(lambda: call.after_step(x, float(value), int(steps)), True)
-    return float(stop), np.zeros_like(x)
+    call.stopped = call.guard(lambda: call.on_step(x, multipliers, int(steps)), True)
+    return float(call.stopped), np.zeros_like(x)
 
 
 def _linear_rows(constraints: list[Rows], size: int) -> Linear:
@@ -149,14 +145,3 @@ def _linear_rows(constraints: list[Rows], size: int) -> Linear:
     lower = np.concatenate([[], *(each.lower[each.linear] - each.offset for each in constraints)])
     upper = np.concatenate([[], *(each.upper[each.linear] - each.offset for each in constraints)])
     return Linear(A, lower, upper)
-
-
-def _with_result(callback: Callable[..., Any]) -> Callable[[OptimizeResult], Any]:
-    """SciPy tells its two kinds of callback apart by the name of their parameter."""
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:  # a built-in with no signature
-        names = set()
-    if names == {"intermediate_result"}:
-        return lambda result: callback(intermediate_result=result)
-    return lambda result: callback(result.x)

@@ -1,4 +1,4 @@
-"""SciPy's bounds and constraints, sorted into a box, linear rows and convex rows."""
+"""SciPy's constraints, sorted into linear rows and convex rows."""
 
 from typing import Any
 
@@ -6,9 +6,12 @@ import numpy as np
 from scipy import optimize, sparse
 
 from acgdjax._model.checks import describe, require_choice, require_ordered
-from acgdjax._model.domains import Box
-from acgdjax.scipy._differences import Differences
+from acgdjax._model.labels import Axis, Pairing, is_table, same_rows
+from acgdjax.scipy._differences import Differences, LeastStep
 from acgdjax.scipy._functions import Function
+from acgdjax.scipy._numbers import as_real
+from acgdjax.scipy._options import read_least_step
+from acgdjax.scipy._variables import Variables
 
 # Curvature is probed within this fraction of each variable's size, or of 1 if that is more.
 _PROBE_RADIUS = 0.05
@@ -26,10 +29,9 @@ class Rows:
     def __init__(
         self, name: str, function: Function | None, matrix: Any, lower: Any, upper: Any, size: int
     ) -> None:
+        lower, upper = (as_real(bound, f"A bound of {name}") for bound in (lower, upper))
         try:
-            self.lower, self.upper = (
-                np.broadcast_to(np.asarray(bound, float).ravel(), size) for bound in (lower, upper)
-            )
+            self.lower, self.upper = (np.broadcast_to(b.ravel(), size) for b in (lower, upper))
         except ValueError:
             raise ValueError(
                 f"{name} has {size} rows, but bounds of shapes {np.shape(lower)} and "
@@ -51,10 +53,14 @@ class Rows:
         bounds, signs = np.where(self.sides > 0, self.upper, self.lower)[chosen], self.sides[chosen]
         return signs * (values[chosen] - bounds), signs[:, None] * matrix[chosen]
 
-    def violations(self, x: np.ndarray) -> np.ndarray:
-        """How far each row of the user's own function lies outside its bounds."""
-        values = self.matrix @ x if self.function is None else self.function.values(x)
-        return np.abs(values - np.clip(values, self.lower, self.upper))
+    def weigh(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values of the user's own rows, and the gradient of their weighted sum."""
+        if self.function is None:
+            return self.matrix @ x, weights @ self.matrix
+        if not weights.any():
+            return self.function.values(x), np.zeros_like(x)
+        values, matrix = self.function.linearize(x)
+        return values, weights[weights != 0] @ matrix[weights != 0]
 
     def confirm(self, x: np.ndarray, tol: float) -> bool:
         """Whether the rows that were simplified hold at `x`. One that is not affine raises."""
@@ -70,46 +76,48 @@ class Rows:
         return not np.any((dropped > margin) & two_sided & ~self.linear)
 
 
-def read_bounds(bounds: Any, size: int) -> Box:
-    """A `Bounds`, pairs with `None` for no bound, or `None`."""
-    if isinstance(bounds, optimize.Bounds):
-        sides = [bounds.lb, bounds.ub]
-    else:
-        pairs = [(None, None)] if bounds is None else list(bounds)
-        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-            raise ValueError(f"bounds must be Bounds or (min, max) pairs, but got {bounds!r}.")
-        sides = [
-            [-np.inf if low is None else np.asarray(low).item() for low, _ in pairs],
-            [np.inf if high is None else np.asarray(high).item() for _, high in pairs],
-        ]
-    if np.size(sides[0]) not in (1, size):
-        raise ValueError(f"x0 has {size} entries, but bounds has {np.size(sides[0])}.")
-    lower, upper = (np.full(size, np.ravel(side), float) for side in sides)
-    require_ordered(lower, upper, "bounds")
-    return Box(lower, upper)
-
-
-def read_constraints(constraints: Any, x0: np.ndarray, box: Box) -> list[Rows]:
-    """One constraint or a sequence of them, in any of SciPy's styles."""
+def name_constraints(constraints: Any) -> dict[str, Any]:
+    """One constraint or a sequence of them, by the names that messages use."""
     if isinstance(constraints, dict) or not np.iterable(constraints):
         constraints = [] if constraints is None else [constraints]
-    return [_read(each, f"constraints[{i}]", x0, box) for i, each in enumerate(constraints)]
+    return {f"constraints[{i}]": each for i, each in enumerate(constraints)}
 
 
-def _read(constraint: Any, name: str, x0: np.ndarray, box: Box) -> Rows:
+def unused_settings(constraint: Any) -> list[str]:
+    """The attributes that are set on a constraint, and that the solver cannot honour."""
+    hess = getattr(constraint, "hess", None)
+    is_set = {
+        "keep_feasible": np.any(getattr(constraint, "keep_feasible", False)),
+        "hess": not isinstance(hess, optimize.BFGS | None),  # BFGS is SciPy's default
+        "finite_diff_jac_sparsity": getattr(constraint, "finite_diff_jac_sparsity", None)
+        is not None,
+    }
+    return [name for name in is_set if is_set[name]]
+
+
+def read_constraint(constraint: Any, name: str, variables: Variables, step: LeastStep) -> Rows:
+    """A constraint in any of SciPy's styles."""
+    x0 = variables.start
     if isinstance(constraint, optimize.LinearConstraint):
-        A = sparse.csr_array(constraint.A) if sparse.issparse(constraint.A) else constraint.A
+        A = variables.align(constraint.A, f"{name}.A", axis=-1)
+        labels = Axis(f"{name}.A", A.index) if is_table(A) and A.ndim == 2 else None
+        A = _read_matrix(A, f"The matrix of {name}")
         if A.shape[1] != x0.size:
             raise ValueError(f"{name} has A of shape {A.shape}, but x0 has {x0.size} entries.")
-        return Rows(name, None, A, constraint.lb, constraint.ub, A.shape[0])
+        lower, upper = _by_rows(constraint.lb, constraint.ub, labels, name)
+        return Rows(name, None, A, lower, upper, A.shape[0])
     if isinstance(constraint, optimize.NonlinearConstraint):
-        function = Function(constraint.fun, constraint.jac, (), box, name)
+        if constraint.finite_diff_rel_step is not None:
+            step = read_least_step(None, constraint.finite_diff_rel_step, x0.size)
+        function = Function(constraint.fun, constraint.jac, (), variables, step, name)
         lower, upper = constraint.lb, constraint.ub
     elif isinstance(constraint, dict):
         kind = str(constraint.get("type")).lower()
         require_choice(kind, f"The 'type' of {name}", ("eq", "ineq"))
         args = tuple(constraint.get("args", ()))
-        function = Function(constraint.get("fun"), constraint.get("jac"), args, box, name)
+        function = Function(
+            constraint.get("fun"), constraint.get("jac"), args, variables, step, name
+        )
         lower, upper = 0.0, 0.0 if kind == "eq" else np.inf
     else:
         raise TypeError(
@@ -117,10 +125,27 @@ def _read(constraint: Any, name: str, x0: np.ndarray, box: Box) -> Rows:
             f"{describe(constraint)}."
         )
     values = function.values(x0)
+    if function.rows is None:  # rows with no labels may still be one for each variable
+        lower = variables.align_inside(lower, f"{name}.lb", Pairing.UNLIKELY)
+        upper = variables.align_inside(upper, f"{name}.ub", Pairing.UNLIKELY)
+    lower, upper = _by_rows(lower, upper, function.rows, name)
     rows = Rows(name, function, np.zeros((0, x0.size)), lower, upper, values.size)
     if np.isfinite(rows.upper - rows.lower).any():
         _sort_two_sided_rows(rows, function, x0, values)
     return rows
+
+
+def _by_rows(lower: Any, upper: Any, labels: Axis | None, name: str) -> list[Any]:
+    return same_rows({f"{name}.lb": lower, f"{name}.ub": upper}, labels)[0]
+
+
+def _read_matrix(matrix: Any, name: str) -> Any:
+    if not sparse.issparse(matrix):
+        return np.atleast_2d(as_real(matrix, name))
+    matrix = sparse.csr_array(matrix)
+    return sparse.csr_array(
+        (as_real(matrix.data, name), matrix.indices, matrix.indptr), matrix.shape
+    )
 
 
 def _sort_two_sided_rows(
@@ -163,9 +188,9 @@ def _affine_slopes(
         return function.linearize(x0)[1][chosen]
     # Long steps are exact on an affine row. The second pass outgrows a large constant term.
     differences = Differences(function.values, x0, values, function.box)
-    steepest = np.abs(differences.jacobian(radii)[chosen]).max(axis=1)
+    steepest = np.abs(differences.chords(radii)[chosen]).max(axis=1)
     lengths = np.abs(values[chosen])[steepest > 0] / steepest[steepest > 0]
-    return differences.jacobian(np.maximum(radii, _PROBE_RADIUS * lengths.max(initial=0)))[chosen]
+    return differences.chords(np.maximum(radii, _PROBE_RADIUS * lengths.max(initial=0)))[chosen]
 
 
 def _not_affine(name: str) -> ValueError:

@@ -1,6 +1,7 @@
 """Jacobians by second-order differences, from points within the bounds."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,17 @@ _RESOLVED = 1e-9
 _LENGTHENINGS = 3
 
 
+class LeastStep(NamedTuple):
+    """The steps that the user asks for, to see through noise. Shorter ones only add rounding."""
+
+    absolute: np.ndarray
+    relative: np.ndarray
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """Each variable's least step."""
+        return np.maximum(self.absolute, self.relative * np.maximum(np.abs(x), 1))
+
+
 class Differences:
     """The slopes of a function at `x`, where it has `values`. A fixed variable's are zero."""
 
@@ -28,18 +40,21 @@ class Differences:
     ) -> None:
         self._function, self._x, self._values, self._box = function, x, values, box
 
-    def jacobian(self, steps: np.ndarray | None = None) -> np.ndarray:
-        """The Jacobian, from the `steps` given or from steps that suit each variable."""
+    def jacobian(self, least: LeastStep) -> np.ndarray:
+        """The Jacobian, from steps that suit each variable."""
+        sizes = np.maximum(np.abs(self._x), _LEAST_SIZE)
+        steps = np.maximum(_RELATIVE_STEP * sizes, least.at(self._x))
         with np.errstate(all="ignore"):
-            if steps is None:
-                columns = [self._resolved_column(index) for index in range(self._x.size)]
-            else:
-                columns = [self._column(index, step)[0] for index, step in enumerate(steps)]
-        return np.stack(columns, axis=1)
+            return np.stack([self._resolved_column(*each) for each in enumerate(steps)], axis=1)
 
-    def _resolved_column(self, index: int) -> np.ndarray:
+    def chords(self, steps: np.ndarray) -> np.ndarray:
+        """The Jacobian, from exactly these steps."""
+        with np.errstate(all="ignore"):
+            return np.stack([self._column(*each)[0] for each in enumerate(steps)], axis=1)
+
+    def _resolved_column(self, index: int, step: float) -> np.ndarray:
         """Beside a large value a short step changes nothing, which would pass for an optimum."""
-        step, sizes = _RELATIVE_STEP * max(abs(self._x[index]), _LEAST_SIZE), np.abs(self._values)
+        sizes = np.abs(self._values)
         slopes, changes = self._column(index, step)
         for _ in range(_LENGTHENINGS):
             if not np.all(changes < _RESOLVED * sizes):
