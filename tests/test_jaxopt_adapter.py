@@ -55,7 +55,8 @@ class OneProx(ax.Solver):
 )
 def test_each_operator_keeps_its_meaning(operator, hyperparams):
     kind = operator.__name__.split("_")[0]
-    expected = operator(POINT, hyperparams, *[0.5] * (kind == "prox"))
+    with jax.numpy_dtype_promotion("standard"):  # JAXopt's simplex divides by integers
+        expected = operator(POINT, hyperparams, *[0.5] * (kind == "prox"))
     solver = ACGD(jnp.sum, operator, solver=OneProx())
     assert getattr(solver, kind) is operator
     state = solver.init_state(START, hyperparams)
@@ -171,7 +172,8 @@ def test_a_call_written_for_projected_gradient(capsys):
     theirs = jaxopt.ProjectedGradient(squares, projection.projection_simplex, **options)
     data = {"hyperparams_proj": 2.0, "matrix": A, "target": B}
     params, state = ours.run(init_params=START, **data)
-    assert theirs.l2_optimality_error(params, **data) < 1e-7
+    with jax.numpy_dtype_promotion("standard"):
+        assert theirs.l2_optimality_error(params, **data) < 1e-7
     jax.effects_barrier()
     assert f"iteration {state.iter_num}," in capsys.readouterr().out
     params, state = dataclasses.replace(ours, maxiter=0, solver=OneProx()).run(POINT, **data)
