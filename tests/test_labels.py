@@ -65,6 +65,13 @@ def test_a_frame_in_args_is_both_a_frame_and_an_array(use):
     np.testing.assert_allclose(-2 * step(objective=objective, args=(backwards(A),)).x, gradient)
 
 
+def test_a_series_of_integers_is_indexed_by_position_or_by_name():
+    found = step(
+        objective=lambda x, p: int(p[0]) * x[0] + int(p["b"]) * x[1], args=(P.astype(int),)
+    )
+    np.testing.assert_allclose(-2 * found.x, P)
+
+
 def test_rows_are_aligned_among_nested_args():
     def error(x, data):
         return jnp.sum((data["X"] @ x - data["y"]) ** 2)

@@ -19,6 +19,7 @@ from acgdjax._flat.tracing import as_values, require_signature, trace
 from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.constraints import ForEach, Linear, Quadratic
 from acgdjax._model.domains import Projection
+from acgdjax._model.function import without_jit
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Prox
@@ -168,6 +169,7 @@ class _Tracer:
     def _with_args(
         self, function: Any, name: str, check: Callable[[Any], PyTree], **others: PyTree
     ) -> _Traced:
+        function = without_jit(function)
         require_signature(function, ("x", *others), self._args, name)
 
         def call(leading: tuple[PyTree, ...], numbers: list[Any]) -> PyTree:
@@ -178,6 +180,7 @@ class _Tracer:
         return self._trace(call, name, leading, types)
 
     def _alone(self, function: Any, name: str, *inputs: PyTree) -> _Traced:
+        function = without_jit(function)
         return self._trace(lambda *inputs: call_with_tables(function, *inputs), name, *inputs)
 
     def _trace(self, function: Callable[..., PyTree], name: str, *inputs: PyTree) -> _Traced:

@@ -34,7 +34,8 @@ def trace(function: Callable[..., PyTree], name: str, *inputs: PyTree, **options
             raise TypeError(
                 f"{name} cannot be traced by JAX: it applies NumPy, or a Python branch or index, "
                 "to x or to a number in args. Write it with jax.numpy, or return its value and "
-                "derivative from Oracle(fn, host=True), which admits NumPy code."
+                "derivative from Oracle(fn, host=True), which admits NumPy code. Pass pandas "
+                "objects in args, or call .to_numpy() on them."
             ) from error
         error.add_note(f"acgdjax: this happened while tracing {name}.")
         raise

@@ -59,7 +59,9 @@ class _Operand:
         try:
             return super().__getitem__(key)  # type: ignore[misc]
         except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-            if not isinstance(key, tuple | jax.Array):
+            index = self.axes[0]  # type: ignore[attr-defined]
+            is_position = isinstance(self, Series) and type(key) is int and index.dtype.kind != "i"
+            if not (is_position or isinstance(key, tuple | jax.Array)):
                 raise
         return self.__jax_array__()[key]
 

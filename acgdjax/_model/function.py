@@ -7,6 +7,8 @@ import jax
 
 from acgdjax._pytree import Record, static
 
+_JITTED = type(jax.jit(lambda: None))
+
 
 class Function(Record):
     """A plain function held as tree structure, so that its owner can pass through `jit`."""
@@ -15,6 +17,13 @@ class Function(Record):
 
     def __call__(self, *inputs: Any) -> Any:
         return self.fn(*inputs)
+
+
+def without_jit(function: Any) -> Any:
+    """A held function less its outer `jax.jit`, which remembers the values that it first read."""
+    while isinstance(function, Function) and type(function.fn) is _JITTED:
+        function = Function(function.fn.__wrapped__)  # type: ignore[attr-defined]
+    return function
 
 
 def hold(value: Any) -> Any:
