@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from acgdjax._model.labels import Labels, Pairing, numbers_in
+from acgdjax._staging import is_traced
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
 _COMPARISONS = ("lt", "le", "gt", "ge")
@@ -63,7 +64,7 @@ class _Operand:
             is_position = isinstance(self, Series) and type(key) is int and index.dtype.kind != "i"
             if not (is_position or isinstance(key, tuple | jax.Array)):
                 raise
-        return self.__jax_array__()[key]
+        return (self.__jax_array__() if is_traced(key) else _as_numbers(self))[key]
 
 
 class Series(_Operand, pd.Series):
