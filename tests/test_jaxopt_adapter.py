@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np
+import pandas as pd
 import pytest
 from jaxopt import projection, prox
 
@@ -194,6 +195,13 @@ def test_optimality_fun_matches(host, operator):
             getattr(ours, method)(POINT, 0.7, A, target=B),
             getattr(theirs, method)(POINT, 0.7, A, target=B),
         )
+
+
+def test_optimality_fun_aligns_tables():
+    solver = ACGD(lambda x, target: jnp.sum((x - target) ** 2) / 2, projection.projection_box)
+    target, upper = pd.Series({"b": 5.0, "a": 1.0}), pd.Series({"b": 3.0, "a": 9.0})
+    move = solver.optimality_fun(pd.Series({"a": 0.0, "b": 1.0}), (0.0, upper), target=target)
+    np.testing.assert_allclose(move, [1.0, 2.0])
 
 
 def test_a_solver_pickled_without_the_options_of_jaxopt_opens():

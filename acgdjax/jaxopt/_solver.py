@@ -13,6 +13,7 @@ from jaxopt import OptStep, base, tree_util
 from acgdjax._minimize import minimize
 from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
+from acgdjax._model.labels import without_labels
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
 from acgdjax._pytree import PyTree, Record, static
@@ -165,13 +166,18 @@ class ACGD(base.IterativeSolver):
                 "which needs the multipliers. Read state.error."
             )
         hyperparams, args = self._take_hyperparams(args, kwargs)
-        grad = self._function(kwargs).gradient(params, *args)
-        moved = tree_util.tree_sub(params, grad)
-        if self.projection is not None:
-            moved = self.projection(moved, hyperparams)
-        if self.prox is not None:
-            moved = self.prox(moved, hyperparams, 1.0)
-        return tree_util.tree_sub(moved, params)
+
+        def move(fun: _Function, x: PyTree, hyperparams: Any, *args: Any) -> PyTree:
+            moved = tree_util.tree_sub(x, fun.gradient(x, *args))
+            if self.projection is not None:
+                moved = self.projection(moved, hyperparams)
+            if self.prox is not None:
+                moved = self.prox(moved, hyperparams, 1.0)
+            return tree_util.tree_sub(moved, x)
+
+        params = as_arrays(params, "params")
+        move_from = evaluator(Partial(move, self._function(kwargs)), (hyperparams, *args), params)
+        return move_from(without_labels(params, "params"))
 
     def _pose(
         self, params: PyTree, args: tuple[Any, ...], kwargs: dict[str, Any]
