@@ -67,7 +67,7 @@ def differentiate(request):
     def run(**changes):
         jacobians, solution = program(arrays(changes))
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jacobians))
-        return solution, *jacobians
+        return jax.device_get((solution, *jacobians))
 
     return run
 

@@ -108,7 +108,7 @@ def test_history_names_the_cause_of_each_restart():
     found = solve_disc("AdaptiveACGDS", sign=0.01, tol=1e-4, history=True, max_steps=2000)
     causes = np.asarray(found.history.restart)
     assert {ax.Restart.NONE, ax.Restart.CURVATURE, ax.Restart.GAP} == set(causes)
-    assert np.count_nonzero(causes) == found.stats.restarts
+    assert np.count_nonzero(causes) == int(found.stats.restarts)
     growth = np.diff(found.history.smoothness[: found.stats.steps]) > 0
     np.testing.assert_array_equal(growth, causes[1 : found.stats.steps] > 0)
 

@@ -27,7 +27,7 @@ sine.defvjp(lambda y: (jnp.sin(y), y), lambda y, weights: (weights * jnp.cos(y),
 SIDE_BY_SIDE = {
     "factors": lambda x: ((B @ x) ** 2).sum(axis=1) / 2 + A @ x,
     "matrices": lambda x: (B.mT @ B @ x) @ x,
-    "broadcast": lambda x: jax.nn.softplus(A * x).sum(axis=1),
+    "broadcast": lambda x: jax.nn.softplus(A * x[None]).sum(axis=1),
     "vmap": lambda x: jax.vmap(lambda b: jnp.linalg.norm(b @ x))(B),
     "logsumexp": lambda x: jax.nn.logsumexp(B @ x, axis=1),
     "flat_images": lambda x: ((B.reshape(18, 5) @ x) ** 2).reshape(6, 3).sum(axis=1),

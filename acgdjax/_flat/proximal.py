@@ -156,7 +156,7 @@ class SimplePart(Record):
             flat = jnp.broadcast_to(self.l2 == 0, slope.shape)
             curved = jnp.where(flat, 0, slope * best + l1 * jnp.abs(best) + self.l2 * best**2 / 2)
             return jnp.sum(curved) + BoxSet(slope.size, lower, upper).support(
-                flat * slope, flat * l1
+                jnp.where(flat, slope, 0), jnp.where(flat, l1, 0)
             )
         tangent = self._support(slope + self.l2 * best, l1) - jnp.sum(self.l2 * best**2) / 2
         return jnp.where(jnp.all(self.l2 == weights), slope @ best + self.value(best), tangent)

@@ -15,7 +15,7 @@ def simplex_threshold(point: Array, step: Array, total: Array) -> Array:
     """The level at which `maximum(point - step * level, 0)` sums to `total` (Michelot's method)."""
 
     def level_on(support: Array, point: Array, step: Array, total: Array) -> Array:
-        return (jnp.sum(jnp.where(support, point, 0)) - total) / jnp.sum(support * step)
+        return (jnp.sum(point, where=support) - total) / jnp.sum(step, where=support)
 
     fixed = lax.stop_gradient((point, step, total))
     ratios = fixed[0] / fixed[1]
