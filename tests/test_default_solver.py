@@ -77,7 +77,7 @@ def test_a_costly_hessian_is_reused():
     reference = optimize.minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(50), (X,), jac=True)
     assert solution.success
     assert solution.value == pytest.approx(reference.fun, rel=1e-6)
-    assert 0 < solution.stats.hessian_calls <= solution.stats.steps / 2
+    assert 0 < solution.stats.hessian_calls <= solution.stats.steps // 2
 
 
 def test_a_solve_that_strays_in_the_identity_metric_starts_again():
