@@ -1,4 +1,4 @@
-"""Random convex problems whose answer is known, and a judge that uses only NumPy.
+"""Linear, quadratic and log-sum-exp problems, with degenerate and duplicate rows.
 
 A feasible problem is built around a KKT point. An infeasible one is built around a point that
 minimises a weighted sum of the rows, where that sum is positive. Everything that a seed varies
@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 import acgdjax as ax
+from experiments.known_problems.problem import Units, bounds_around, cast
 
 FAMILIES = ("lp", "qp", "qcqp", "smooth")
 TWISTS = ("plain", "degenerate", "duplicate", "scaled", "all")
 MISSES = (1.0, 1e-2, 1e-4)
-TOLERANCES = {"float64": 1e-6, "float32": 1e-4}  # the defaults of `minimize`
 _TERMS = 3  # exponentials in each log-sum-exp
 
 
@@ -35,15 +35,6 @@ class Recipe(NamedTuple):
         """Any hundred consecutive seeds hold each family and twist, a fifth of them infeasible."""
         miss = MISSES[seed // 100 % 3] if seed // 20 % 5 == 4 else 0.0
         return cls(seed, FAMILIES[seed % 4], TWISTS[seed // 4 % 5], miss, size)
-
-
-class Units(NamedTuple):
-    """The solver sees `objective * (f + offset)`, `rows * c` and the variables `x / variables`."""
-
-    objective: float
-    offset: float
-    rows: np.ndarray
-    variables: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -66,6 +57,8 @@ class KnownProblem:
     start: np.ndarray
     units: Units
     solution: np.ndarray | None  # one minimiser; None when the problem is infeasible
+    total: None = None
+    ray: None = None
 
     def objective(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
@@ -84,13 +77,32 @@ class KnownProblem:
         ]
         return np.concatenate(values), np.concatenate(jacobians)
 
-
-class Verdict(NamedTuple):
-    """`outcome` is "right", "false" or "undecided". The errors are relative, in original units."""
-
-    outcome: str
-    value_error: float
-    violation: float
+    def arguments(self, dtype: Any) -> dict[str, Any]:
+        """The keywords for `minimize`, in scrambled units."""
+        units, d = self.units, self.units.variables
+        ends = np.cumsum([len(self.A), len(self.B)])
+        linear, quadratic, smooth = np.split(units.rows, ends)
+        lowers = np.split(units.rows * self.lower, ends)
+        uppers = np.split(units.rows * self.upper, ends)
+        constraints: list[Any] = [
+            ax.Linear(*cast(dtype, linear[:, None] * self.A * d, lowers[0], uppers[0]))
+        ]
+        if len(self.B):
+            factors = np.sqrt(quadratic)[:, None, None] * self.B * d
+            constraints += [
+                ax.Quadratic.from_factors(
+                    *cast(dtype, factors, quadratic[:, None] * self.q * d, -uppers[1])
+                ),
+                ax.ForEach(_smooth_row, cast(dtype, self.C * d, smooth, uppers[2])),
+            ]
+        data = self.F * d, self.c * d, self.E * d, units.objective, units.offset_in(dtype)
+        return {
+            "objective": _objective,
+            "x0": np.asarray(self.start / d, dtype),
+            "constraints": constraints,
+            "args": cast(dtype, *data),
+            "domain": ax.Box(*cast(dtype, self.box[0] / d, self.box[1] / d)),
+        }
 
 
 def build(recipe: Recipe) -> KnownProblem:
@@ -121,10 +133,10 @@ def build(recipe: Recipe) -> KnownProblem:
 
     values, jacobian = problem.rows(point)
     slope = problem.objective(point)[1] + weights[:m] @ jacobian + weights[m:]
-    lower, upper = _bounds_around(rng, values, active * side)
+    lower, upper = bounds_around(rng, values, active * side)
     lower = np.where(equality, values, np.where(two_sided | (side < 0), lower, -np.inf))
     upper = np.where(equality, values, np.where(two_sided | (side > 0), upper, np.inf))
-    low, high = _bounds_around(rng, point, box_side)
+    low, high = bounds_around(rng, point, box_side)
     problem = replace(
         problem,
         c=problem.c - slope,
@@ -136,67 +148,6 @@ def build(recipe: Recipe) -> KnownProblem:
     if recipe.miss:
         problem = _contradict(rng, problem, point, active * side, bounded * box_side, recipe.miss)
     return problem
-
-
-def solve(problem: KnownProblem, dtype: Any = np.float64, **options: Any) -> ax.Solution:
-    """Run `minimize` on the problem in its scrambled units. `options` go to `minimize`."""
-
-    def cast(*arrays: Any) -> tuple[np.ndarray, ...]:
-        return tuple(np.asarray(array, dtype) for array in arrays)
-
-    units, d = problem.units, problem.units.variables
-    ends = np.cumsum([len(problem.A), len(problem.B)])
-    linear, quadratic, smooth = np.split(units.rows, ends)
-    lowers = np.split(units.rows * problem.lower, ends)
-    uppers = np.split(units.rows * problem.upper, ends)
-    constraints: list[Any] = [
-        ax.Linear(*cast(linear[:, None] * problem.A * d, lowers[0], uppers[0]))
-    ]
-    if len(problem.B):
-        factors = np.sqrt(quadratic)[:, None, None] * problem.B * d
-        constraints += [
-            ax.Quadratic.from_factors(
-                *cast(factors, quadratic[:, None] * problem.q * d, -uppers[1])
-            ),
-            ax.ForEach(_smooth_row, cast(problem.C * d, smooth, uppers[2])),
-        ]
-    offset = units.offset if np.dtype(dtype) == np.float64 else 0.0  # float32 would lose f in it
-    solution = ax.minimize(
-        _objective,
-        np.asarray(problem.start / d, dtype),
-        constraints,
-        args=cast(problem.F * d, problem.c * d, problem.E * d, units.objective, offset),
-        domain=ax.Box(*cast(problem.box[0] / d, problem.box[1] / d)),
-        **options,
-    )
-    return solution.replace(
-        x=np.asarray(solution.x, float) * d,
-        value=float(solution.value) / units.objective - offset,
-        lower_bound=float(solution.lower_bound) / units.objective - offset,
-    )
-
-
-def judge(problem: KnownProblem, solution: ax.Solution, tol: float) -> Verdict:
-    """Test a result of `solve` from outside, allowing ten times `tol`."""
-    x, status = solution.x, ax.Status(int(solution.status))
-    values, jacobian = problem.rows(x)
-    excess = np.maximum(values - problem.upper, problem.lower - values)
-    outside = np.maximum(x - problem.box[1], problem.box[0] - x) / np.maximum(1, np.abs(x))
-    violation = np.max([*excess / np.maximum(1, np.abs(jacobian) @ np.abs(x)), *outside, 0])
-    value_error = overshoot = 0.0
-    if problem.solution is not None:
-        optimum = problem.objective(problem.solution)[0]
-        claims = np.array([solution.value, problem.objective(x)[0]])
-        value_error = np.max(np.abs(claims - optimum)) / max(1, abs(optimum))
-        overshoot = (float(solution.lower_bound) - optimum) / max(1, abs(optimum))
-
-    if status in (ax.Status.MAX_STEPS, ax.Status.STALLED) and overshoot <= 10 * tol:
-        return Verdict("undecided", float(value_error), float(violation))
-    if status == ax.Status.SOLVED:
-        right = np.max([value_error, violation, overshoot]) <= 10 * tol
-    else:
-        right = status == ax.Status.INFEASIBLE and problem.solution is None
-    return Verdict("right" if right else "false", float(value_error), float(violation))
 
 
 def _objective(x: Any, F: Any, c: Any, E: Any, scale: Any, offset: Any) -> Any:
@@ -223,14 +174,9 @@ def _random_functions(rng: np.random.Generator, recipe: Recipe) -> KnownProblem:
     spectrum = (np.arange(n) < rank) * 10 ** rng.uniform(-rng.choice([0, 2]), 0, n)
     # A log-sum-exp of equal terms is affine.
     C = normal(curved, _TERMS, n) if family == "smooth" else normal(curved, 1, n).repeat(_TERMS, 1)
-    units = Units(1.0, 0.0, np.ones(m), np.ones(n))
+    units = Units.original(m, n)
     if recipe.twist in ("scaled", "all"):
-        units = Units(
-            objective=10 ** rng.uniform(-8, 10),
-            offset=rng.choice([0, 1e6]),
-            rows=10 ** rng.uniform(-8, 10, m),
-            variables=10 ** rng.uniform(-4, 4, n),
-        )
+        units = Units.scrambled(rng, m, n)
     return KnownProblem(
         F=spectrum[:, None] * normal(n, n),
         c=np.zeros(n),
@@ -246,14 +192,6 @@ def _random_functions(rng: np.random.Generator, recipe: Recipe) -> KnownProblem:
         units=units,
         solution=None,
     )
-
-
-def _bounds_around(
-    rng: np.random.Generator, values: np.ndarray, side: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds that touch `values` from below where `side` is -1, and from above where it is 1."""
-    below, above = 10 ** rng.uniform(-2, 1, (2, len(values)))
-    return values - below * (side >= 0), values + above * (side <= 0)
 
 
 def _contradict(

@@ -1,0 +1,30 @@
+"""Every family by name."""
+
+import zlib
+
+import numpy as np
+
+from experiments.known_problems import classic, held_out, losses, solvable, unsolvable
+from experiments.known_problems.problem import Problem
+
+_BUILDERS = {
+    "disjoint": unsolvable.disjoint,
+    "unbounded": unsolvable.unbounded,
+    "geometric_program": held_out.geometric_program,
+    "poisson": held_out.poisson,
+}
+ALL_FAMILIES = (*classic.FAMILIES, *losses.KINDS, *_BUILDERS)
+HELD_OUT = ("geometric_program", "poisson")  # for measuring a solver, never for tuning it
+
+
+def generate(family: str, seed: int, size: int = 6) -> Problem:
+    """The problem of this family and seed, in `size` variables, which must be at least 4."""
+    if family not in ALL_FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(ALL_FAMILIES)}, but is {family!r}.")
+    if family in classic.FAMILIES:  # a recipe's seeds take these families in turn
+        turn = seed * len(classic.FAMILIES) + classic.FAMILIES.index(family)
+        return classic.build(classic.Recipe.from_seed(turn, size))
+    rng = np.random.default_rng([seed, zlib.crc32(family.encode())])
+    if family in losses.KINDS:
+        return solvable.build(rng, family, solvable.Setting.from_seed(seed), size)
+    return _BUILDERS[family](rng, seed, size)
