@@ -1,5 +1,6 @@
 """The generated problems have the answers that they claim. Nothing here runs the solver."""
 
+import dataclasses
 import functools
 from types import SimpleNamespace
 
@@ -9,9 +10,10 @@ import pytest
 from scipy import optimize
 
 import acgdjax as ax
-from experiments import known_problems
+from experiments import generated, known_problems
 from experiments.known_problems import ALL_FAMILIES, FAMILIES, generate, judge
 from experiments.known_problems.verdicts import relative_violation
+from experiments.runner.schema import ConfigError, build
 
 NEW = [family for family in ALL_FAMILIES if family not in FAMILIES]
 SOLVABLE = [family for family in NEW if family not in ("disjoint", "unbounded")]
@@ -187,3 +189,17 @@ def test_the_judge_refuses_a_wrong_point_or_bound():
 def test_a_recipe_and_its_family_give_the_same_problem():
     by_recipe = known_problems.build(known_problems.Recipe.from_seed(4 * 149 + 2))
     np.testing.assert_array_equal(generate("qcqp", 149).c, by_recipe.c)
+
+
+def test_a_plain_number_of_problems_keeps_the_keys_of_its_saved_cells():
+    settings = {"problems": 150, "sizes": [6], "dtypes": ["float32"], "seed": 7}
+    config = build(generated.Config, settings)
+    assert list(dataclasses.asdict(config)) == list(settings)
+    assert [list(cell.items()) for cell in generated.cells(config)] == [
+        [("dtype", "float32"), ("size", 6), ("first_seed", first)] for first in (7, 107)
+    ]
+
+
+def test_a_misspelt_family_is_named():
+    with pytest.raises(ConfigError, match="no family 'hubber'.*'huber'"):
+        build(generated.Config, {"problems": {"hubber": 1}, "sizes": [6], "dtypes": ["float32"]})

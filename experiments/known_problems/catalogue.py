@@ -1,13 +1,14 @@
 """Every family by name."""
 
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
 from experiments.known_problems import classic, held_out, losses, solvable, unsolvable
 from experiments.known_problems.problem import Problem
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[np.random.Generator, int, int], Problem]] = {
     "disjoint": unsolvable.disjoint,
     "unbounded": unsolvable.unbounded,
     "geometric_program": held_out.geometric_program,

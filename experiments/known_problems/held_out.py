@@ -99,7 +99,7 @@ class SumsProblem:
             "objective": _IN_JAX[self.terms[0]].objective,
             "x0": np.asarray(self.start / d, dtype),
             "constraints": [
-                ax.Linear(*cast(dtype, units.rows[:k, None] * self.A * d), lower[:k], upper[:k]),
+                ax.Linear(*cast(dtype, units.rows[:k, None] * self.A * d, lower[:k], upper[:k])),
                 ax.ForEach(_IN_JAX[self.terms[1]].row, limits),
             ],
             "args": (self.cost.scrambled(dtype, units.objective, d), *offset),

@@ -1,7 +1,7 @@
 """Problems with a flat, steep or singular loss, built around a KKT point."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -40,15 +40,20 @@ class _Domain(NamedTuple):
     normal: np.ndarray  # an outward normal of the domain at the point
 
 
-def build(rng: np.random.Generator, kind: str, setting: Setting, size: int) -> LossProblem:
-    """A problem whose objective, and whose last curved row, is a loss of this kind."""
+def build(
+    rng: np.random.Generator, kind: str, setting: Setting, size: int, zeros: Any = False
+) -> LossProblem:
+    """A problem whose objective, and whose last curved row, is a loss of this kind.
+
+    With a flat or steep loss, the solution is zero in the entries that `zeros` marks.
+    """
     # Leaving room for the active rows keeps an interior, which rounding cannot take away.
     most_at_bounds = size if setting.rows == "none" else size // 2 - 1
     at_bound = rng.permutation(size) < rng.integers(most_at_bounds + 1) * rng.integers(2)
     if kind in losses.SINGULAR:
         domain = _positive_domain(rng, kind, at_bound)
     else:
-        domain = _signed_domain(rng, at_bound, setting.start in ("bounds", "vertex"))
+        domain = _signed_domain(rng, at_bound, zeros, setting.start in ("bounds", "vertex"))
     problem = _with_bounds_on_rows(rng, _functions(rng, kind, setting, domain), domain.scale)
 
     pull = problem.multipliers @ problem.rows(domain.point)[1] + domain.normal
@@ -73,9 +78,11 @@ def finite_start(problem: Problem, safe: np.ndarray) -> np.ndarray:
         start = safe + 0.8 * (start - safe)
 
 
-def _signed_domain(rng: np.random.Generator, at_bound: np.ndarray, closed: bool) -> _Domain:
+def _signed_domain(
+    rng: np.random.Generator, at_bound: np.ndarray, zeros: Any, closed: bool
+) -> _Domain:
     n, scale = len(at_bound), 10 ** rng.uniform(-0.5, 2)
-    point = scale * rng.normal(size=n)
+    point = np.where(zeros, 0, scale * rng.normal(size=n))
     bounded = rng.random(n) < (1 if closed else rng.choice([0, 0, 0.5, 1]))
     side = rng.choice([-1, 1], n) * at_bound * bounded
     low, high = bounds_around(rng, point, side, scale * rng.choice([1, 10, 100]))

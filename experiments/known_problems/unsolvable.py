@@ -20,12 +20,20 @@ def disjoint(rng: np.random.Generator, seed: int, size: int) -> LossProblem:
     beside the size of its terms. Rounding cannot undo that, since the ellipsoid is bounded.
     """
     setting = Setting.from_seed(seed)._replace(rows="curved")
-    problem = solvable.build(rng, rng.choice(_DEFINED_EVERYWHERE), setting, size)
+    # Half are two ellipsoids along the axes, with centres that differ in one or two entries. In
+    # the other entries both slopes vanish at the point, so only curvature shows the conflict.
+    aligned = rng.random() < 0.5
+    shared = aligned & (rng.permutation(size) >= rng.integers(1, 3))
+    zeros = shared & (rng.random() < 0.7)
+    problem = solvable.build(rng, rng.choice(_DEFINED_EVERYWHERE), setting, size, zeros)
     point, first = problem.point, len(problem.A)
+    if aligned:
+        slope = rng.normal(size=size) * ~shared
+        problem = _with_ellipsoid(rng, problem, 1, slope, 0.0, np.eye(size))
     values, jacobian = problem.rows(point)
-    crowded = rng.random() < 0.5
+    crowded = not aligned and rng.random() < 0.7
     weights, upper = problem.multipliers * crowded, problem.upper.copy()
-    other = rng.choice([first + 1, len(values) - 1])
+    other = first + 1 if aligned else rng.choice([first + 1, len(values) - 1])
     weights[other] = 1 / np.linalg.norm(jacobian[other])
     upper[other], weights[first] = values[other], 0
     side = 1.0 * (point == problem.box[1]) - (point == problem.box[0])
@@ -33,17 +41,9 @@ def disjoint(rng: np.random.Generator, seed: int, size: int) -> LossProblem:
     weights[first] = 1
     shortfall = MISSES[seed % 3] * np.abs(weights) @ np.maximum(1, np.abs(jacobian) @ np.abs(point))
 
-    axes = 10 ** rng.uniform(-rng.integers(2), 0, (size, 1))
-    factor = axes * np.linalg.qr(rng.normal(size=(size, size)))[0]
-    # The row falls by `depth` from the point to its centre, so its own set is not empty.
-    length = np.linalg.norm(point) * np.linalg.norm(slope)
-    depth = shortfall + max(shortfall, length) * 10 ** rng.uniform(-1, 0.5)
-    factor *= np.linalg.norm(np.linalg.solve(factor.T, slope)) / np.sqrt(2 * depth)
-    B, q = problem.B.copy(), problem.q.copy()
-    B[0], q[0] = factor, slope - factor @ point @ factor
-    problem = replace(problem, B=B, q=q, multipliers=weights, solution=None)
-    upper[first] = problem.rows(point)[0][first] - shortfall
-    return replace(problem, upper=upper)
+    axes = np.eye(size) if aligned else np.linalg.qr(rng.normal(size=(size, size)))[0]
+    problem = replace(problem, upper=upper, multipliers=weights, solution=None)
+    return _with_ellipsoid(rng, problem, 0, slope, shortfall, axes)
 
 
 def unbounded(rng: np.random.Generator, seed: int, size: int) -> LossProblem:
@@ -77,6 +77,27 @@ def unbounded(rng: np.random.Generator, seed: int, size: int) -> LossProblem:
     shift = opened.rows(problem.point)[0] - problem.rows(problem.point)[0]
     opened = replace(opened, lower=problem.lower + shift, upper=problem.upper + shift)
     return replace(opened, start=solvable.finite_start(opened, problem.point))
+
+
+def _with_ellipsoid(
+    rng: np.random.Generator,
+    problem: LossProblem,
+    index: int,
+    slope: np.ndarray,
+    excess: float,
+    axes: np.ndarray,
+) -> LossProblem:
+    """Give a quadratic row this slope and excess at the point, and a set that is not empty."""
+    point, row = problem.point, len(problem.A) + index
+    factor = axes * 10 ** rng.uniform(-rng.integers(2), 0, (len(point), 1))
+    length = float(np.linalg.norm(point) * np.linalg.norm(slope))
+    fall_to_centre = excess + max(excess, length) * 10 ** rng.uniform(-1, 0.5)
+    factor *= np.linalg.norm(np.linalg.solve(factor.T, slope)) / np.sqrt(2 * fall_to_centre)
+    B, q, upper = problem.B.copy(), problem.q.copy(), problem.upper.copy()
+    B[index], q[index] = factor, slope - factor @ point @ factor
+    problem = replace(problem, B=B, q=q)
+    upper[row] = problem.rows(point)[0][row] - excess
+    return replace(problem, upper=upper)
 
 
 def _falling(rng: np.random.Generator, slopes: np.ndarray, ray: np.ndarray) -> np.ndarray:
