@@ -1,5 +1,6 @@
 """Smooth convex optimisation under function constraints, in JAX."""
 
+from acgdjax import stored  # noqa: F401
 from acgdjax._batches.sweep import sweep
 from acgdjax._extras import submodule_on_demand as __getattr__  # noqa: F401
 from acgdjax._flat.problem import FlatProblem
@@ -12,12 +13,13 @@ from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, SquaredL2
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver
+from acgdjax._solvers.default.solver import RestartedACGD
 from acgdjax._solvers.paper.acgd import ACGD
 from acgdjax._solvers.paper.acgds import ACGDS
 from acgdjax._solvers.paper.adaptive_acgd import AdaptiveACGD
 from acgdjax._solvers.paper.adaptive_acgds import AdaptiveACGDS
 from acgdjax._solvers.paper.apdb import APDB
-from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._stable_names import keep_names as _keep_names
 from acgdjax._state import Residuals, State, Stats
 from acgdjax._status import Restart, Status
 
@@ -56,3 +58,4 @@ __all__ = [
     "minimize",
     "sweep",
 ]
+_keep_names(globals(), __all__)

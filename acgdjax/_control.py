@@ -16,13 +16,22 @@ IN_TURN = "acgdjax_in_turn"
 
 def select(condition: Array, on_true: T, on_false: T) -> T:
     """Choose between two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)
+    return _where(once(condition), on_true, on_false)
+
+
+def once(flag: Array) -> Array:
+    """The same scalar, computed in one place.
+
+    XLA copies cheap arithmetic into everything that uses it, and then compiles each copy. It does
+    not copy a reduction, and on a CPU it drops an optimisation barrier too early.
+    """
+    return jnp.any(flag & (lax.iota(jnp.int32, 2) == 0))
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds. A batch skips the work when no lane asks for it."""
     needed, wanted = _demand(condition)
-    return select(wanted, lax.cond(needed, compute, lambda: otherwise), otherwise)
+    return _where(wanted, lax.cond(needed, compute, lambda: otherwise), otherwise)
 
 
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:
@@ -39,6 +48,10 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
 
     dispatch.__name__ = IN_TURN  # by which a sweep knows it
     return jax.jit(dispatch)
+
+
+def _where(condition: Array, on_true: T, on_false: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), on_true, on_false)
 
 
 @custom_vmap

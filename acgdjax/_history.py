@@ -28,6 +28,8 @@ class History(Record):
     hessian_calls: Array
     matvecs: Array
     restarts: Array
+    accelerated_steps: Array | int = 0
+    newton_steps: Array | int = 0
 
 
 def empty_history(state: State, length: int) -> History:

@@ -14,7 +14,6 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve, lu_solve
 
 from acgdjax._control import in_turn
-from acgdjax._numerics import epsilon, tiny
 
 # Up to this order the factor is inverted, since a product is far cheaper to launch than LAPACK.
 _INVERTED = 32
@@ -38,25 +37,11 @@ def _lanes_as_columns(solve: Callable[[Any, Array], Array]) -> Callable[[Any, Ar
 
 
 @in_turn
-def is_definite(matrix: Array, shift: Array) -> Array:
-    """Whether `matrix + diag(shift)` has a factor."""
-    return _try_cholesky(matrix, shift)[1]
-
-
-@in_turn
 def cholesky(matrix: Array, shift: Array) -> Array:
-    """What `solve_factored` needs for `matrix + diag(shift)`, after the least relative lift of
-    the diagonal that lets a factor exist."""
-    diagonal = jnp.abs(jnp.diag(matrix) + shift)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lift = state[2]
-        return *_try_cholesky(matrix, shift + lift * diagonal + tiny(matrix)), 30 * lift
-
-    least = jnp.asarray(4 * epsilon(matrix), matrix.dtype)
-    start = (jnp.zeros_like(matrix), jnp.array(False), least)
-    factor = lax.while_loop(lambda state: ~state[1] & (state[2] < 1e3), attempt, start)[0]
-    return factor if len(matrix) > _INVERTED else _invert_lower(factor.T).T
+    """What `solve_factored` needs for `matrix + diag(shift)`. NaN if that has no factor."""
+    # The transposes cost nothing, and spare LAPACK's column order a copy each way.
+    lower = lax.linalg.cholesky(add_diagonal(matrix, shift).T, symmetrize_input=False)
+    return (lower if len(matrix) > _INVERTED else _invert_lower(lower)).T
 
 
 def solve_factored(factor: Array, right: Array) -> Array:
@@ -125,13 +110,6 @@ def pinv(matrix: Array, rtol: Array | float) -> Array:
 def _invert_lower(factor: Array) -> Array:
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-
-
-def _try_cholesky(matrix: Array, shift: Array) -> tuple[Array, Array]:
-    """The upper factor, and whether it exists."""
-    # The transposes cost nothing, and spare LAPACK's column order a copy each way.
-    factor = lax.linalg.cholesky(add_diagonal(matrix, shift).T, symmetrize_input=False).T
-    return factor, jnp.isfinite(factor[-1, -1])
 
 
 @_lanes_as_columns

@@ -22,7 +22,7 @@ from acgdjax._settings import unchecked
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, full_precision
-from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._solvers.default.solver import RestartedACGD
 from acgdjax._staging import detach, is_traced, split, stage
 
 _DEFAULT_SOLVER = RestartedACGD()

@@ -1,11 +1,23 @@
 """Immutable records that are JAX pytrees."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, dataclass_transform
 
 import jax
 
 PyTree = Any
+
+
+class EarlierForm(NamedTuple):
+    """The fields of a record in older pickles, static ones first, and the map to today's."""
+
+    names: list[str]
+    upgrade: Callable[[dict[str, Any]], dict[str, Any]]
+
+
+# `_migration.py` fills this in.
+EARLIER_FORMS: dict[type, EarlierForm] = {}
 
 
 def static(**options: Any) -> Any:
@@ -25,7 +37,7 @@ class Record:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         leaves = tuple(field.name for field in fields if field.name not in fixed)
-        names, has_grown = fixed + leaves, cls._upgrade is not Record._upgrade
+        names = fixed + leaves
         keys = tuple(jax.tree_util.GetAttrKey(name) for name in leaves)
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
@@ -39,10 +51,10 @@ class Record:
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
             record = object.__new__(cls)
             values = (*structure, *children)
-            is_old = has_grown and len(values) < len(names)
-            vars(record).update(zip(names, values, strict=not is_old))
-            if is_old:
-                record._upgrade()
+            if len(values) != len(names) and cls in EARLIER_FORMS:  # a pickled tree structure
+                record.__setstate__(dict(zip(EARLIER_FORMS[cls].names, values, strict=True)))
+            else:
+                vars(record).update(zip(names, values, strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -57,12 +69,10 @@ class Record:
         return record
 
     def __setstate__(self, values: dict[str, Any]) -> None:
+        earlier = EARLIER_FORMS.get(type(self))
+        if earlier is not None and values.keys() == set(earlier.names):
+            values = earlier.upgrade(values)
         self._set(**values)
-        if len(values) < len(dataclasses.fields(self)):  # type: ignore[arg-type]
-            self._upgrade()
-
-    def _upgrade(self) -> None:
-        """Fill in the fields that a pickle from an earlier release lacks. They must come last."""
 
     def _set(self, **values: Any) -> None:
         """Set fields during construction."""

@@ -37,9 +37,11 @@ class Stats(Record):
     Attributes:
         steps: Outer steps.
         gradient_calls: Oracle calls, each of which gives f, g and their derivatives.
-        hessian_calls: Metrics built from second derivatives.
+        hessian_calls: Hessians, and diagonal metrics built from their products.
         matvecs: Products with the Jacobian or its transpose in the steps.
         restarts: Restarts, of any cause.
+        accelerated_steps: The steps that the default solver took with the accelerated method.
+        newton_steps: Those that it took with a Newton method.
     """
 
     steps: Array
@@ -47,6 +49,8 @@ class Stats(Record):
     hessian_calls: Array
     matvecs: Array
     restarts: Array
+    accelerated_steps: Array | int = 0
+    newton_steps: Array | int = 0
 
     def add(self, **work: Any) -> "Stats":
         """Add to some of the counts. They stop at the largest 32-bit integer."""
@@ -103,7 +107,7 @@ class State(Record):
             smoothness=jnp.ones_like(unknown),
             restart=count(Restart.NONE),
             status=count(Status.MAX_STEPS),
-            stats=Stats(*[count(0)] * 5),
+            stats=Stats(*[count(0)] * 7),
             carry=carry,
             layout=problem.layout,
         )

@@ -22,9 +22,9 @@ class Restart(enum.IntEnum):
         NONE: The step did not restart.
         MOMENTUM: The momentum pointed against the step, or the mean lagged behind it.
         CURVATURE: The curvature seen was too large for the smoothness estimate.
-        METRIC: The metric or the step method changed.
+        METRIC: The metric was renewed, or another method took over.
         OVERFLOW: A trial point gave NaN or infinity, so the step was shortened.
-        SAFEGUARD: Progress stopped, so steps became more cautious.
+        SAFEGUARD: Progress stopped, so steps became more cautious or the method started again.
         FEASIBILITY: The solver began or finished minimising the violation alone.
         GAP: The violation was too large for the gap certificate.
     """

@@ -13,6 +13,7 @@ from acgdjax._flat.problem import FlatProblem
 from acgdjax._flat.snapshot import Snapshot, snapshot
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._loop import first_state, next_state
+from acgdjax._migration import with_carry_like, with_watch, with_watch_like
 from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
@@ -21,8 +22,7 @@ from acgdjax._program import compile_call, program_for
 from acgdjax._pytree import PyTree, Record
 from acgdjax._settings import unchecked
 from acgdjax._solvers.base import Solver, Stage, full_precision
-from acgdjax._solvers.restarted.solver import RestartedACGD
-from acgdjax._staging import is_traced
+from acgdjax._solvers.default.solver import RestartedACGD
 from acgdjax._state import State
 from acgdjax._status import Status
 from acgdjax._watch import ROUNDINGS, Watch, take_sample, watched
@@ -50,15 +50,12 @@ class Stepper(Record):
         problem is the same and `x0` is its point. Otherwise the solver starts again from `x0`.
         """
         with aligned(self.problem, as_arrays(x0, "params"), follow_x0=False) as given:
-            x0, before = _strong(given.x0), state and watched(state)
+            x0, before = _strong(given.x0), state and with_watch(state)
             with snapshot(given.problem, x0, Layout.of_variables(x0)) as taken:
                 call = (_advance, taken, self.solver, self.tol, x0, before)
                 program, numbers = program_for(compile_call, call)
                 after, multipliers = program(numbers)
-        # A state from an earlier release may be the carry of a traced loop, which cannot grow.
-        if before is not state and is_traced(state):
-            after = after.replace(carry=after.carry.carry)
-        return after, multipliers
+        return after if state is None else with_watch_like(after, state), multipliers
 
 
 def _advance(
@@ -84,7 +81,7 @@ def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | No
     moved = largest(x0 - own.point) > ROUNDINGS * _coarsest(params, x0) * watch.reach
     afresh = (own.stats.steps == 0) | (~own.running & (changed | moved))
     warm = problem.replace(multipliers0=problem.admissible(_worth_keeping(own)))
-    before = select(afresh, first_state(solver, warm, x0), own)
+    before = select(afresh, with_carry_like(first_state(solver, warm, x0), own), own)
 
     def advance() -> State:
         state = next_state(Stage(solver.step), problem, before)

@@ -36,7 +36,7 @@ class Watch(Record):
         carry: The solver's.
         anchor: Where `sample` was taken: at the start of the solve, and again at its verdict.
         sample: The problem's `Sample` there.
-        has_sample: False while only the value is known, as in a state from an earlier release.
+        has_sample: False while only the value is known.
         outdated: Whether the problem has changed since the solver started.
         reach: The size of the last step's two ends, by which the user's sum of them is rounded.
         earlier_steps: The steps that were taken before the solver last started.
@@ -68,9 +68,7 @@ class Watch(Record):
 
 
 def watched(state: State) -> State:
-    """The state with a `Watch` for its carry, if it has none yet."""
-    if isinstance(state.carry, Watch):
-        return state
+    """The state with a `Watch` for its carry, which knows only the value so far."""
     point, no = state.point, jnp.array(False)
     rows = jnp.zeros((2, state.multipliers.size), point.dtype)
     scalars = jnp.full((3, 1), state.value, point.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from acgdjax._migration import upgraded_leaves
 from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
@@ -21,7 +22,6 @@ from acgdjax._solvers.base import Solver
 from acgdjax._state import State
 from acgdjax._status import Status
 from acgdjax._stepping import Stepper
-from acgdjax._watch import watched
 
 __all__ = ["ACGDState", "acgd"]
 
@@ -130,9 +130,7 @@ class _Memory(Record):
         return self.structure.unflatten(self.leaves)
 
     def __setstate__(self, values: dict[str, Any]) -> None:
-        """Unpacking upgrades a state from an earlier release, whose leaves are fewer."""
-        self._set(**values)
-        leaves, structure = jax.tree.flatten(watched(self.unpack()))
+        leaves, structure = upgraded_leaves(**values)
         self._set(leaves=leaves, structure=structure)
 
 

@@ -8,6 +8,8 @@ import pytest
 from scipy import optimize, sparse
 
 import acgdjax as ax
+from acgdjax._termination.refutation import refute_by_probes
+from acgdjax._termination.residuals import Magnitudes, Scales, assess
 from experiments import known_problems
 
 FIRST_ORDER = ax.RestartedACGD("identity", "sliding")
@@ -99,3 +101,78 @@ def test_a_solve_that_strays_in_the_identity_metric_starts_again():
     solution = ax.minimize(objective, start, ax.Linear(*linear), history=True)
     assert solution.history.hessian_calls[0] == 0 < solution.stats.hessian_calls
     assert solution.value == pytest.approx(problem.c @ problem.solution, rel=1e-2)
+
+
+def test_each_method_counts_its_steps_and_only_the_hand_over_is_marked():
+    weights = np.logspace(-3, 3, 5)
+    # An oracle has no second derivative, so `auto` starts with accelerated steps.
+    objective = ax.Oracle(lambda x: (weights @ (x - 1) ** 2, 2 * weights * (x - 1)))
+    solution = ax.minimize(objective, np.zeros(5), max_steps=100, history=True)
+    stats, restarts = solution.stats, solution.history.restart
+    assert solution.success and solution.value <= 1e-8
+    assert stats.accelerated_steps > 0 and stats.newton_steps > 0
+    assert stats.accelerated_steps + stats.newton_steps == stats.steps
+    assert restarts[stats.accelerated_steps - 1] == ax.Restart.METRIC
+    assert not np.any(restarts[stats.accelerated_steps :])
+
+
+def log_cosh(x, A, b):
+    return jnp.sum(jnp.logaddexp(A @ x - b, b - A @ x))
+
+
+@pytest.mark.parametrize("step", ["exact", "sliding"])
+def test_every_newton_step_descends_where_the_hessian_vanishes(step):
+    """With no constraints the merit function is the objective."""
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        A, x = rng.normal(size=(12, 4)), 300 * rng.normal(size=4)
+        solver, args = ax.RestartedACGD("dense", step), (A, A @ x)
+        solution = ax.minimize(
+            log_cosh, np.zeros(4), args=args, solver=solver, max_steps=300, history=True
+        )
+        values = np.asarray(solution.history.value[: solution.stats.steps])
+        assert solution.success and solution.value == pytest.approx(12 * np.log(2), rel=1e-6)
+        assert np.all(np.diff(values) <= 1e-12 * values[1:])
+        assert solution.stats.restarts == 0
+
+
+def test_newton_steps_end_exactly_on_the_bounds():
+    target = np.array([-2.0, 0.1, 0.5, 3.0])
+    solution = ax.minimize(
+        distance,
+        np.zeros(4),
+        ax.Linear(np.ones(4), upper=5),
+        args=(target,),
+        domain=ax.Box(-1, 1),
+        regularizer=ax.L1(0.4),
+    )
+    assert solution.success and solution.multipliers[0] == 0
+    assert [float(solution.x[i]) for i in (0, 1, 3)] == [-1, 0, 1]
+    assert solution.x[2] == pytest.approx(0.3, abs=1e-9)
+
+
+class Standing(ax.Solver):
+    """Judges its start, as if the curvature there were vast."""
+
+    probes: bool = False
+
+    def start(self, problem, x0):
+        return ax.State.start(problem, x0)
+
+    def advance(self, problem, state):
+        at, scales = problem.evaluate(state.point), Scales.start(state.point)
+        scales = scales.replace(curvature=scales.curvature + 1e20)
+        magnitudes = Magnitudes.of(at, state.multipliers, scales.extent)
+        judged = assess(problem, at, state.multipliers, scales, magnitudes)
+        return state.replace(
+            error=refute_by_probes(problem, at, judged, self.probes).residuals.worst
+        )
+
+
+def test_probes_refute_a_point_that_local_curvature_would_pass():
+    def passes(x0, probes):
+        objective, solver = lambda x: jnp.sum(jnp.cosh(x - 2)), Standing(np.array(probes))
+        return ax.minimize(objective, np.array([x0]), solver=solver, max_steps=1).success
+
+    assert passes(3.0, probes=False) and not passes(3.0, probes=True)
+    assert passes(2.0, probes=True)

@@ -1,5 +1,6 @@
 """Every Python example in the README, the manual and the docstrings runs."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -46,7 +47,13 @@ def test_page(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
-    results = doctest.testmod(importlib.import_module(name))
+    """Read from the source, as `doctest.testmod` skips what has a public module for its home."""
+    module, runner = importlib.import_module(name), doctest.DocTestRunner()
+    for node in ast.walk(ast.parse(read(Path(module.__file__)))):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            text = ast.get_docstring(node) or ""
+            runner.run(doctest.DocTestParser().get_doctest(text, vars(module), name, None, None))
+    results = runner.summarize()
     assert results.attempted and not results.failed
 
 

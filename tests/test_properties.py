@@ -14,6 +14,7 @@ from experiments.known_problems import (
     TWISTS,
     Recipe,
     build,
+    generate,
     judge,
     solve,
 )
@@ -67,9 +68,23 @@ def test_rare_problems_give_no_false_verdict(seed, size, dtype):
     outcome(Recipe.from_seed(seed, size), dtype)
 
 
+@pytest.mark.parametrize("family", ["huber", "soft_maximum", "exponential", "high_power"])
+def test_flat_and_steep_losses_from_any_start(family):
+    for seed in range(0, 90, 3):  # these have no rows, and share one program
+        problem = generate(family, seed, 6)
+        assert judge(problem, solve(problem), 1e-6).outcome == "right", seed
+
+
+@pytest.mark.parametrize(
+    ("seed", "size", "dtype"), [(596, 6, "float64"), (4196, 8, "float32"), (4480, 8, "float32")]
+)
+def test_linear_programs_that_are_barely_infeasible_and_have_a_falling_ray(seed, size, dtype):
+    assert outcome(Recipe.from_seed(seed, size), dtype) == "right" or dtype == "float32"
+
+
 def test_float32_decides_most_problems():
     outcomes = [outcome(Recipe.from_seed(seed), "float32") for seed in range(100)]
-    assert outcomes.count("right") >= 90
+    assert outcomes.count("right") >= 97
 
 
 @settings(max_examples=100)

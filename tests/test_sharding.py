@@ -39,8 +39,8 @@ def largest_message(program):
 
 
 def assert_jacobian_stays_sharded(program, m=M):
-    # Vectors with an entry for each row may travel, and so may N × N matrices.
-    assert largest_message(program) < m * N / 4
+    # A few vectors with an entry for each row may travel together, and so may N × N matrices.
+    assert largest_message(program) <= 4 * m < m * N / 2
     assert f"f64[{m // 4},{N}]" in program
 
 

@@ -1,5 +1,6 @@
 """Vector-valued smooth functions of the flat variables: the objective and blocks of rows."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._control import when
+from acgdjax._flat.degree import polynomial_degree
 from acgdjax._flat.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
 from acgdjax._flat.products import contract
 from acgdjax._flat.rowwise.passes import rowwise_jacobian
@@ -33,6 +35,11 @@ class Block(Record):
     def is_linear(self) -> bool:
         """Whether c is declared affine."""
         return False
+
+    @property
+    def degree(self) -> float:
+        """A bound on the degree of c, which is infinite unless c is known to be a polynomial."""
+        return math.inf
 
     @property
     def has_hessian(self) -> bool:
@@ -74,6 +81,10 @@ class MatrixBlock(Block):
     def is_linear(self) -> bool:
         return True
 
+    @property
+    def degree(self) -> float:
+        return 1
+
     def values(self, x: Array) -> Array:
         return self.matrix.matvec(x)
 
@@ -96,6 +107,10 @@ class QuadraticBlock(Block):
         if P.size <= _SMALL_QUADRATIC:
             return cls(len(P), (P + P.mT) / 2, q, r, None)
         return cls(len(P), P, q, r, _is_lopsided(lax.stop_gradient(P)))
+
+    @property
+    def degree(self) -> float:
+        return 2
 
     def without_shortcuts(self) -> Block:
         # A symmetric P allows a shorter formula, whose derivative in P would be wrong.
@@ -143,6 +158,10 @@ class FactoredBlock(Block):
     q: Array
     r: Array
 
+    @property
+    def degree(self) -> float:
+        return 2
+
     def values(self, x: Array) -> Array:
         return jnp.sum(_times(self.B, x) ** 2, axis=1) / 2 + self.q @ x + self.r
 
@@ -171,6 +190,10 @@ class FunctionBlock(Block):
     @property
     def is_linear(self) -> bool:
         return self.affine
+
+    @property
+    def degree(self) -> float:
+        return polynomial_degree(self.function)
 
     @property
     def has_hessian(self) -> bool:

@@ -113,8 +113,13 @@ class FlatProblem(Record):
 
 
 def has_linear_rows(problem: FlatProblem) -> bool:
-    """Whether every row is declared affine."""
-    return all(block.is_linear for block in problem.blocks)
+    """Whether every row is declared affine, or plainly is."""
+    return all(block.is_linear or block.degree <= 1 for block in problem.blocks)
+
+
+def is_quadratic(problem: FlatProblem, rows: int = 2) -> bool:
+    """Whether f is plainly quadratic, and no row's degree is above `rows`."""
+    return problem.objective.degree <= 2 and all(block.degree <= rows for block in problem.blocks)
 
 
 def has_hessian(problem: FlatProblem) -> bool:

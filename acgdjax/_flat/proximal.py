@@ -71,6 +71,11 @@ class SimplePart(Record):
         """Whether `prox` acts on each entry alone."""
         return self.is_polyhedral and all(type(each) in (Space, BoxSet) for each in self.sets)
 
+    @property
+    def has_regularizer(self) -> bool:
+        """Whether there is any u."""
+        return any(each is not None for each in (self.l1, self.l2, self.groups, self.custom))
+
     def without_regularizer(self) -> "SimplePart":
         """The domain alone."""
         return SimplePart(self.sets)

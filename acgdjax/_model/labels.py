@@ -5,6 +5,7 @@ A table is a Series or a DataFrame. Nothing here imports pandas, which is option
 
 import dataclasses
 import enum
+import operator
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,7 +38,8 @@ class Sourced(np.ndarray):
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return Sourced.of, (np.asarray(self), self.source)
+        # Of `Sourced.of` itself, cloudpickle would store the code and this file's path.
+        return operator.methodcaller("of", np.asarray(self), self.source), (Sourced,)
 
 
 def is_table(value: Any) -> bool:

@@ -1,57 +1,84 @@
-"""The exact step: an active-set guess, with an interior-point method behind it."""
+"""The exact step: a polyhedral subproblem, solved to rounding by factorisations."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import select, when
-from acgdjax._numerics import count, tiny
-from acgdjax._steps.active_set import active_set
-from acgdjax._steps.interior_point import interior_point
-from acgdjax._steps.lifting import lift
-from acgdjax._steps.quadratic_program import Iterate
+from acgdjax._control import select
+from acgdjax._numerics import count, epsilon, largest
+from acgdjax._steps.central_path import Model, Path
+from acgdjax._steps.lifting import Lifting
+from acgdjax._steps.primal_dual import Iterate
+from acgdjax._steps.quadratic_program import QuadraticProgram, net
+from acgdjax._steps.scaling import Scaling, influence_of, measure
 from acgdjax._steps.subproblem import Step, Subproblem
-from acgdjax._steps.units import Units, equilibrate
+
+# Interior-point methods need about 30 iterations, so these end only hopeless subproblems.
+_MOST_ITERATIONS, _PATIENCE = 100, 20
+_ROUNDING = 100  # in units of the machine's precision
+# One iteration multiplies by the rows or their transpose this many times.
+PRODUCTS_PER_ITERATION = 8
 
 
-def exact_step(
-    sub: Subproblem,
-    multipliers: Array,
-    enabled: Array,
-    units: Units | None = None,
-    barrier_gap: Array | None = None,
-) -> Step:
-    """Solve a polyhedral `sub` to rounding, from a guess of its multipliers.
+class _Search(NamedTuple):
+    path: Path
+    best: Iterate
+    error: Array
+    idle: Array
+    iterations: Array
 
-    A positive `barrier_gap` asks instead for the point of the central path with that duality gap.
-    When `enabled` is false the loops are skipped and the result means nothing.
+
+def exact_step(sub: Subproblem, multipliers: Array, enabled: Array) -> Step:
+    """Solve `sub` from a guess of its multipliers. If it is infeasible, they grow along a proof.
+
+    When `enabled` is false the loop is skipped and the result means nothing.
     """
-    if units is None:
-        curvature = jnp.diag(sub.metric) if sub.metric.ndim == 2 else sub.metric
-        curvature = jnp.broadcast_to(curvature, sub.center.shape)
-        units = equilibrate(sub.jacobian.dense(), sub.gradient, curvature)
-    program, duals, recover = lift(sub, multipliers, units)
-    warm_budget = 10 if program.lower.size <= 1000 else 4
+    lifting, m = Lifting(sub.simple, sub.center), multipliers.size
+    start = Path.start(lifting, sub.center, multipliers)
+    origin, one = start.trial.y, jnp.ones_like(start.shift)
+    program = lifting.program(sub, origin)
+    influence = influence_of(program.cost, program.curvatures)
+    scaling = measure(program, influence, origin, jnp.array(True), is_quadratic=True)
+    tol = one * _ROUNDING * epsilon(one)
 
-    # Two rounds of one loop, so that the active-set method is compiled once: from the guess, and
-    # if that fails, to polish the interior-point solution.
-    def attempt(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
-        last, rounds = state
-        cold = enabled & (rounds > 0) & ~last.converged
-        start = when(cold, lambda: interior_point(program, duals, cold, barrier_gap), last)
-        worthwhile = enabled & ~last.converged & (barrier_gap is None or barrier_gap == 0)
-        budget = jnp.where(worthwhile, jnp.where(cold, 2, warm_budget), 0)
-        polished = active_set(program, start, budget)
-        work = polished.factorizations + cold * last.factorizations
-        result = select(polished.converged, polished, start)
-        return result.replace(factorizations=work), rounds + 1
+    def iterate(search: _Search) -> _Search:
+        path = search.path
+        qp = program.after(path.trial.y - origin)
+        # The guess is no solution, but it is worth an active-set step however large its error.
+        error = jnp.where(path.is_start, 1, _error(qp, scaling, path.trial))
+        following, _ = path.advance(Model(qp, scaling, error), lifting, tol)
+        better = (error < search.error) & ~path.is_start
+        return _Search(
+            select(path.refuses(error, tol), path.retreat(one, lifting, tol), following),
+            select(better, path.trial, search.best),
+            jnp.where(better, error, search.error),
+            jnp.where(better & (error < search.error / 2), 0, search.idle + 1),
+            search.iterations + 1,
+        )
 
-    guess = Iterate(jnp.zeros_like(program.cost), duals, jnp.array(False), count(0))
-    result, _ = lax.while_loop(
-        lambda state: enabled & ~state[0].converged & (state[1] < 2), attempt, (guess, count(0))
+    def proceed(search: _Search) -> Array:
+        within = (search.iterations < _MOST_ITERATIONS) & (search.idle < _PATIENCE)
+        return enabled & within & (search.error > tol)
+
+    first = _Search(
+        start.replace(threshold=jnp.inf * one), start.trial, jnp.inf * one, *count([0, 0])
     )
-    # With no objective at all, the duals are what the guards against zero leave behind.
-    duals = jnp.where(jnp.abs(result.duals) < 100 * tiny(duals), 0, result.duals)
-    point, multipliers = recover(result.x, duals)
-    bound = jnp.where(multipliers > 0, sub.upper, sub.lower)
-    multipliers = jnp.where(jnp.isfinite(bound), multipliers, 0)
-    return Step(point, multipliers, result.converged, 8 * result.factorizations)
+    end = lax.while_loop(proceed, iterate, first)
+    converged = end.error <= jnp.sqrt(tol)
+    last = end.path.base
+    point = select(converged | ~jnp.isfinite(jnp.sum(last.duals) + jnp.sum(last.y)), end.best, last)
+    work = PRODUCTS_PER_ITERATION * end.iterations
+    return Step(lifting.recover(point.y), net(point.duals)[:m], converged, work)
+
+
+def _error(qp: QuadraticProgram, scaling: Scaling, point: Iterate) -> Array:
+    """The largest residual of the optimality conditions, beside the sizes of its terms."""
+    work = jnp.maximum(scaling.work, largest(qp.curvatures * scaling.variables**2))
+    sizes = scaling.constraints
+    stationarity = (qp.cost + qp.rmatvec(net(point.duals))) * scaling.variables / work
+    room = (qp.room + qp.softness * point.duals) / sizes
+    complementarity = jnp.where(qp.inequalities, jnp.minimum(room, point.duals * sizes / work), 0)
+    return jnp.maximum(
+        largest(stationarity), largest(jnp.where(qp.equalities, room, complementarity))
+    )

@@ -7,7 +7,10 @@ from acgdjax._pytree import Record
 
 # Smaller matrices are multiplied faster than their zeros are found.
 _LEAST_ENTRIES = 250_000
-_SLOTS = 40
+# A short row has at most this many entries, which must be a small share of a row or a column.
+_SLOTS, _LEAST_SIDE = 40, 160
+# One row in this many may be long.
+_ROWS_PER_LONG_ROW = 16
 
 
 class Compressed(Record):
@@ -32,14 +35,21 @@ class Rows(Record):
     @classmethod
     def of(cls, matrix: Array) -> "Rows":
         m, n = matrix.shape
-        if m * n < _LEAST_ENTRIES or min(m, n) < 4 * _SLOTS:
+        if m * n < _LEAST_ENTRIES or min(m, n) < _LEAST_SIDE:
             return cls(matrix, None)
         present = (matrix != 0).astype(jnp.float32)
-        counts, long_rows = lax.top_k(jnp.sum(present, axis=1), m // 16)
+        counts, long_rows = lax.top_k(jnp.sum(present, axis=1), m // _ROWS_PER_LONG_ROW)
         columns = lax.top_k(present, _SLOTS)[1]
         entries = jnp.take_along_axis(matrix, columns, axis=1).at[long_rows].set(0)
         fits = counts[-1] <= _SLOTS
         return cls(matrix, Compressed(columns, entries, long_rows, matrix[long_rows], fits))
+
+    def scale(self, factors: Array) -> "Rows":
+        """`diag(factors) @ A`."""
+        if (short := self.compressed) is not None:
+            long_matrix = factors[short.long_rows, None] * short.long_matrix
+            short = short.replace(entries=factors[:, None] * short.entries, long_matrix=long_matrix)
+        return Rows(factors[:, None] * self.matrix, short)
 
     def matvec(self, x: Array) -> Array:
         """`A @ x`."""

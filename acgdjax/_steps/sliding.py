@@ -11,6 +11,12 @@ from acgdjax._numerics import count, divide, epsilon
 from acgdjax._pytree import Record
 from acgdjax._steps.subproblem import Step, Subproblem
 
+# A sum may be this many units of rounding off, and a ratio is noise below this multiple of that.
+_ROUNDING, _RESOLVED = 4, 100
+# Backtracking allows this much for rounding, overshoots the curvature seen, and starts below the
+# last estimate so that it can fall.
+_SLACK, _OVERSHOOT, _OPTIMISM = 1.001, 1.5, 0.8
+
 
 class Effort(Record):
     """How hard to try.
@@ -80,7 +86,7 @@ def _slide_in_dense_metric(
 ) -> tuple[Step, Array]:
     """The prox has no closed form in a dense metric, so it gets dual variables of its own."""
     m = multipliers.size
-    factor = cholesky(sub.metric, jnp.zeros_like(sub.center))
+    factor = cholesky(sub.metric, len(sub.metric) * epsilon(sub.metric) * jnp.diag(sub.metric))
     inverse = solve_factored(factor, jnp.eye(len(factor), dtype=factor.dtype))
     rows = sub.jacobian.dense()
     steps = jnp.diag(inverse)
@@ -120,7 +126,7 @@ def _ascend_rows(sub: Subproblem, duals: Array, move: Array, rates: Array) -> Ar
 def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Ascent:
     """FISTA with backtracking and gradient restarts, scaled by the dual Hessian's diagonal."""
     rates = divide(1, dual.diagonal)
-    noise = (4 * epsilon(center)) ** 2
+    noise = (_ROUNDING * epsilon(center)) ** 2
     floor = noise * dual.energy(center)
 
     def iterate(now: _Ascent) -> _Ascent:
@@ -132,8 +138,8 @@ def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Asce
         size = noise * jnp.sum(dual.diagonal * duals**2)
         bend = dual.compliance(force - now.force_ahead) + jnp.sum(dual.softness * change**2)
         # Below this length the ratio is rounding noise.
-        seen = jnp.where(length > 1e4 * size, divide(bend, length), 0)
-        accepted = ~(seen > 1.001 * now.curvature)
+        seen = jnp.where(length > _RESOLVED**2 * size, divide(bend, length), 0)
+        accepted = ~(seen > _SLACK * now.curvature)
         target = effort.accuracy**2 * dual.energy(move) + floor
         converged = accepted & ~(length > target / now.curvature**2 + size)
 
@@ -148,13 +154,13 @@ def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Asce
             duals + push * (duals - now.duals),
             force + push * (force - now.force),
             following,
-            jnp.where(accepted, now.curvature, 1.5 * seen),
+            jnp.where(accepted, now.curvature, _OVERSHOOT * seen),
             now.iterations + 1,
             converged,
         )
 
     force, one = dual.force(start), jnp.ones_like(effort.curvature)
     start = jnp.where(dual.diagonal > 0, start, 0)
-    curvature = jnp.clip(0.8 * effort.curvature, 1, start.size)
+    curvature = jnp.clip(_OPTIMISM * effort.curvature, 1, start.size)
     first = _Ascent(start, force, start, force, one, curvature, count(0), jnp.array(False))
     return lax.while_loop(lambda s: ~s.converged & (s.iterations < effort.budget), iterate, first)

@@ -1,56 +1,74 @@
-"""Evidence that a problem has no solution."""
+"""Evidence that a problem has no solution. A pair of constants is for float64 and float32."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, divide, epsilon, largest
+from acgdjax._numerics import by_precision, default_tolerance, divide, epsilon, largest
+from acgdjax._termination.residuals import ROUNDING
+
+# Along an unbounded direction, infeasibility is shown up to this many times a variable's size.
+_VAST = (1e6, 1e3)
+# A verdict of infeasibility must clear the rounding of the rows by this factor.
+_SAFETY = 5
+# In multiples of the start's size: where probing a ray begins, how far it looks, and infinity.
+_FAR, _PROBED, _INFINITE = (1e7, 1e4), (1e12, 1e9), (1e20, 1e12)
 
 
-def shows_infeasible(problem: FlatProblem, at: Evaluation, weights: Array, extent: Array) -> Array:
-    """Whether the weighted sum of the linearised rows is positive all over X.
+def shows_infeasible(
+    problem: FlatProblem,
+    at: Evaluation,
+    weights: Array,
+    extent: Array,
+    curvature: Array | float = 0.0,
+) -> Array:
+    """Whether the weighted sum of the linearised rows is positive all over X (Farkas's lemma).
 
-    On a bounded X this is a proof. Along unbounded directions it covers a vast distance: a
-    million times (a thousand in float32) each variable's `extent` plus the distance over which
-    that variable alone could cancel the rows' distances from their bounds.
+    On a bounded X this is a proof. Along unbounded directions it covers a vast multiple of each
+    variable's `extent`, and of the distance over which that variable could cancel the violations.
     """
-    x = at.point
-    weights = divide(weights, largest(weights))
+    x, eps = at.point, epsilon(at.point)
+    curvature, weights = divide(curvature, largest(weights)), divide(weights, largest(weights))
     terms = problem.priced(at.rows, weights)
     # Rows that cancel each other leave a small miss, though they may be far from met.
     miss, height = jnp.sum(terms), jnp.sum(jnp.abs(terms))
-    slope = at.jacobian.rmatvec(weights)
-    forces = at.jacobian.column_sums(jnp.abs(weights))
-    vast = by_precision(x, 1e6, 1e3) * (extent + divide(height, forces))
+    slope, forces = at.jacobian.rmatvec(weights), at.jacobian.column_sums(jnp.abs(weights))
     lower, upper = problem.simple.bounds(x)
     room = jnp.where(slope > 0, x - lower, upper - x)
-    change = -jnp.abs(slope) @ jnp.where(jnp.isfinite(room), room, vast)
+    vast = by_precision(x, *_VAST) * (
+        extent + divide(height, forces + jnp.sqrt(height * curvature))
+    )
+    beyond_rounding = jnp.maximum(
+        jnp.abs(slope) - ROUNDING / 2 * eps * (forces + curvature * jnp.abs(x)), 0
+    )
+    change = -jnp.sum(jnp.where(room < jnp.inf, jnp.abs(slope) * room, beyond_rounding * vast))
     if not problem.simple.is_separable:
         exact = problem.simple.without_regularizer().linear_minimum(slope) - slope @ x
         change = jnp.maximum(change, exact)
-    rounding = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) + height - change
-    return miss + change > 100 * epsilon(x) * rounding
+    size = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) + height - change
+    return miss + change > _SAFETY * ROUNDING * eps * size
 
 
-def shows_unbounded(
-    problem: FlatProblem, at: Evaluation, move: Array, is_flat: Array, start_size: Array
-) -> Array:
-    """Whether a feasible point with a falling objective has run away.
+def is_far(x: Array, start: Array) -> Array:
+    """Whether x has gone far enough to be tested by `shows_unbounded`."""
+    return _distance(x, start) > by_precision(x, *_FAR)
 
-    Either it is past what counts as infinity, or it is far out and nothing curves or blocks the
-    next `move`.
+
+def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Array) -> Array:
+    """Whether a far point, whose value is lower by `fall` than at `start`, is running away.
+
+    Either it is past what counts as infinity, or the ray from `start` through it stays feasible
+    up to a vast distance, and descends at half its rate so far.
     """
-    x = at.point
-    distance = largest(x) / jnp.maximum(start_size, 1)
-    slack = epsilon(x) ** 0.5
-    rates, sizes = at.jacobian.matvec(move), slack * at.jacobian.row_sums(jnp.abs(move))
-    blocked = jnp.any(_approaches(rates, sizes, problem.lower, problem.upper))
-    blocked |= jnp.any(_approaches(move, slack * largest(move), *problem.simple.bounds(x)))
-    along_ray = is_flat & ~blocked & (largest(move) > 0.1 * largest(x))
-    along_ray &= not problem.simple.is_euclidean_only
-    far, infinite = by_precision(x, 1e9, 1e6), by_precision(x, 1e20, 1e12)
-    return (along_ray & (distance > far)) | (distance > infinite)
+    x, distance = at.point, _distance(at.point, start)
+    stretch = jnp.maximum(by_precision(x, *_PROBED) / distance, 2)
+    probe = problem.simple.project(start + stretch * (x - start))
+    sizes = default_tolerance(x) * at.jacobian.row_sums(jnp.abs(probe))
+    feasible = jnp.all(jnp.abs(problem.excess(problem.rows(probe))) <= sizes)
+    descends = problem.value(probe) < at.value + problem.simple.value(x) - (stretch - 1) * fall / 2
+    infinite = distance > by_precision(x, *_INFINITE)
+    return is_far(x, start) & (fall > 0) & (infinite | (feasible & descends))
 
 
-def _approaches(rates: Array, noise: Array, lower: Array, upper: Array) -> Array:
-    return ((rates > noise) & (upper < jnp.inf)) | ((rates < -noise) & (lower > -jnp.inf))
+def _distance(x: Array, start: Array) -> Array:
+    return largest(x) / jnp.maximum(largest(start), 1)

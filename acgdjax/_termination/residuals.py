@@ -1,6 +1,6 @@
 """Optimality residuals that do not depend on the units of f, of a row or of a variable.
 
-docs/termination.md derives each scale.
+docs/termination.md derives each scale. A pair of constants is for float64 and float32.
 """
 
 import jax.numpy as jnp
@@ -10,6 +10,28 @@ from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, default_tolerance, divide, epsilon, largest, tiny
 from acgdjax._pytree import Record
 from acgdjax._state import Residuals
+from acgdjax._termination.secant import with_objective
+
+# A sum may be this many units of rounding off, beside the size of its terms.
+ROUNDING = 4
+# A variable that ends at zero keeps this share of its extent as a size, and one that never left
+# zero has a tiny share of the largest extent.
+_BORROWED, _NEVER_MOVED = (1e-4, 1e-2), 1e-8
+# A sharp bend does not last all the way over x, so only this share of its work is a size.
+_LASTING = (1e-4, 1e-2)
+# A value that is this small beside its terms has lost its digits to cancellation.
+_CANCELLED = (1e-5, 1e-2)
+# An objective that vanishes with all its terms counts as zero below this size in its own units.
+_NEGLIGIBLE = 1e-8
+# A force that does the objective's size in work only over 1 / this times the extent is no force.
+_NO_FORCE = (1e-6, 3e-2)
+# A diagonal ignores coupling, so a force may move its variable this many times further.
+_COUPLING = (1e3, 1e1)
+# A row is held to `tol` in its own units, but not below this share of `tol` times its size.
+_TIGHTEST_ROW = (3e-5, 1)
+# A secant estimate of the curvature fades at this rate, and may claim this many times the work
+# that a move did. It is void over a move that does as many times the objective's size.
+_FADING, _LONG_MOVE = 0.9, 100
 
 
 class Scales(Record):
@@ -19,60 +41,64 @@ class Scales(Record):
         extent: The largest magnitude of each variable so far.
         curvature: The diagonal of the Lagrangian's Hessian nearby, or an estimate from below.
         objective: The size against which a gap in the objective was last judged.
-        peak: The most work that the objective's own gradient has done over x.
-        floor: The least that `objective` could last be.
-        value: f + u at the last point, or infinity if that was infeasible.
+        peak: The largest magnitude of the objective so far.
     """
 
     extent: Array
     curvature: Array
     objective: Array
     peak: Array
-    floor: Array
-    value: Array
 
     @classmethod
     def start(cls, x0: Array) -> "Scales":
         """Before any step."""
         zero = jnp.zeros((), x0.dtype)
-        return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero, zero, zero + jnp.inf)
+        return cls(jnp.abs(x0), jnp.zeros_like(x0), zero, zero)
 
-    def _upgrade(self) -> None:
-        zero = jnp.zeros_like(self.objective)
-        self._set(peak=zero, floor=zero, value=zero + jnp.inf)
+    def visit(self, point: Array) -> "Scales":
+        """Take in one more point."""
+        return self.replace(extent=jnp.maximum(self.extent, jnp.abs(point)))
 
-    def observe(self, point: Array, move: Array, gradient_change: Array) -> "Scales":
+    def observe(self, move: Array, gradient_change: Array) -> "Scales":
         """Learn from the change in the Lagrangian's gradient, at fixed multipliers, over a move.
 
-        By Cauchy-Schwarz, `(H @ s)[j]**2 / (s @ H @ s) <= H[j, j]`. A long move averages the
-        curvature of distant points, so it wipes the estimate instead.
+        By Cauchy-Schwarz, `(H @ s)[j]**2 / (s @ H @ s) <= H[j, j]`.
         """
-        energy = jnp.sum(jnp.abs(move * gradient_change))
-        seen = jnp.maximum(divide(gradient_change**2, energy), 0.9 * self.curvature)
-        seen = jnp.where(energy <= 100 * self.objective, seen, 0)
-        curvature = jnp.where(jnp.any(move != 0), seen, self.curvature)
-        return self.replace(extent=jnp.maximum(self.extent, jnp.abs(point)), curvature=curvature)
+        work = jnp.sum(jnp.abs(move * gradient_change))
+        kept = jnp.minimum(_FADING * self.curvature, divide(_LONG_MOVE * work, move**2, jnp.inf))
+        seen = jnp.maximum(divide(gradient_change**2, work), kept)
+        seen = jnp.where(work <= _LONG_MOVE * self.objective, seen, 0)
+        return self.replace(curvature=jnp.where(jnp.any(move != 0), seen, self.curvature))
 
 
 class Magnitudes(Record):
-    """Products with the absolute values of the Jacobian, which cost more than a plain one.
+    """The sizes of terms. They take passes over the Jacobian that cost more than a product.
 
     Attributes:
         forces: The size of the rows' pull on each variable.
-        rows: The size of each row's terms.
-        least_rows: The same at a small share of each variable's extent.
+        terms: The size of the terms of the objective, and then of each row.
+        borrowed: The same for the share of each variable's extent that it may borrow.
     """
 
     forces: Array
-    rows: Array
-    least_rows: Array
+    terms: Array
+    borrowed: Array
 
     @classmethod
     def of(cls, at: Evaluation, multipliers: Array, extent: Array) -> "Magnitudes":
-        x, jacobian = at.point, at.jacobian
-        least = by_precision(x, 1e-4, 1e-2) * extent + 1e-8 * largest(extent)
-        forces = jacobian.column_sums(jnp.abs(multipliers))
-        return cls(forces, jacobian.row_sums(jnp.abs(x)), jacobian.row_sums(least))
+        """At the point of `at`."""
+
+        def terms(sizes: Array) -> Array:
+            return with_objective(jnp.abs(at.gradient) @ sizes, at.jacobian.row_sums(sizes))
+
+        least = by_precision(extent, *_BORROWED) * extent + _NEVER_MOVED * largest(extent)
+        forces = at.jacobian.column_sums(jnp.abs(multipliers))
+        return cls(forces, terms(jnp.abs(at.point)), terms(least))
+
+    @property
+    def sizes(self) -> Array:
+        """Each function's size, even where its terms vanish."""
+        return self.terms + self.borrowed
 
 
 class Assessment(Record):
@@ -81,104 +107,104 @@ class Assessment(Record):
     Attributes:
         value: f + u.
         violation: The Euclidean norm of the violations.
+        multipliers: Those that were judged.
+        slope: The gradient of the Lagrangian.
         residuals: The three residuals.
         lower_bound: The minimum over X of u plus the linearised Lagrangian.
-        row_sizes: The size against which each row's violation is judged.
-        scales: The scales given, with those of the objective brought up to date.
+        scales: The scales given, with the objective's size brought up to date.
     """
 
     value: Array
     violation: Array
+    multipliers: Array
+    slope: Array
     residuals: Residuals
     lower_bound: Array
-    row_sizes: Array
     scales: Scales
+
+    def with_gap(self, fall: Array) -> "Assessment":
+        """Take in evidence that the Lagrangian can still fall by this much."""
+        ratio = jnp.maximum(self.residuals.complementarity, _ratio(fall, self.scales.objective))
+        return self.replace(residuals=self.residuals.replace(complementarity=ratio))
 
 
 def assess(
     problem: FlatProblem,
     at: Evaluation,
     multipliers: Array,
-    slope: Array,
     scales: Scales,
-    decrement: Array | float = 0.0,
-    magnitudes: Magnitudes | None = None,
+    magnitudes: Magnitudes,
+    pull: Array | None = None,
 ) -> Assessment:
-    """Judge `at.point`, where the Lagrangian has the gradient `slope`.
-
-    `decrement` is a further estimate of the gap, such as a Newton step gives. With the
-    `magnitudes` of another point, the residuals are only estimates.
-    """
-    magnitudes = magnitudes or Magnitudes.of(at, multipliers, scales.extent)
-    x, simple = at.point, problem.simple
-    eps = epsilon(x)
-    size, reach = jnp.abs(x), largest(scales.extent)
-    penalty = simple.value(x)
-    value = at.value + penalty
-
+    """Judge `at.point`. `pull` is `multipliers @ jacobian`, if that is at hand."""
+    pull = at.jacobian.rmatvec(multipliers) if pull is None else pull
+    x, simple, eps = at.point, problem.simple, epsilon(at.point)
+    size, penalty = jnp.abs(x), simple.value(x)
+    if not simple.has_regularizer:  # a minimiser of f needs no multipliers, only feasibility
+        needed = jnp.any(at.gradient != 0)
+        multipliers, pull = jnp.where(needed, multipliers, 0), jnp.where(needed, pull, 0)
+    value, slope = at.value + penalty, at.gradient + pull
     forces = jnp.abs(at.gradient) + magnitudes.forces
     curvature = scales.curvature if simple.l2 is None else scales.curvature + simple.l2
-    linear_work, curved_work = forces @ size, curvature @ size**2
-    work = linear_work + curved_work
-    # Where the solution is zero nothing nearby has a size, so the path there lends one. The cap
-    # keeps a distant start from loosening the test.
-    past = by_precision(x, 1e-4, 1e-2) * (forces @ scales.extent) + eps**0.5 * (
-        curvature @ scales.extent**2
-    )
-    past = jnp.minimum(past, 1)
-    # Multipliers that cancel do much work, and must not pass for a large objective.
-    own_work = jnp.abs(at.gradient) @ size + jnp.abs(penalty)
-    peak = jnp.maximum(scales.peak, own_work)
-    useful_work = jnp.minimum(linear_work, 10 * own_work) + curved_work
-    objective = jnp.maximum(jnp.minimum(jnp.abs(value), useful_work), eps**0.5 * curved_work)
-    # Nor may a drift along a level ray loosen it.
-    least = jnp.fmin(past, scales.floor + jnp.abs(value - scales.value))
-    objective = jnp.maximum(objective, least)
-    least_force = divide(by_precision(x, 1e-6, 3e-2) * objective, reach)
-    force_sizes = forces + jnp.sqrt(curvature * objective) + least_force
+    linear_work, curved_work = forces @ size + jnp.abs(penalty), curvature @ size**2
+    own_work = magnitudes.terms[0] + jnp.abs(penalty)
+    peak = jnp.maximum(scales.peak, jnp.abs(value))
+    objective = _objective_size(value, own_work, curved_work, peak)
+
+    # Curvature at a point says nothing beyond the distance to a bound, where it may blow up.
+    lower, upper = simple.bounds(x)
+    trusted = jnp.minimum(jnp.sqrt(divide(objective, curvature)), jnp.minimum(x - lower, upper - x))
+    force_sizes = forces + curvature * (trusted + ROUNDING * eps / default_tolerance(x) * size)
+    force_sizes += divide(by_precision(x, *_NO_FORCE) * objective, largest(scales.extent))
 
     # One proximal-gradient step, of a length that moves each variable by about its own size.
-    steps = jnp.clip(divide(jnp.maximum(work, objective), force_sizes**2, 1), tiny(x), 1 / tiny(x))
+    work = jnp.maximum(linear_work + curved_work, objective)
+    steps = jnp.clip(divide(divide(work, force_sizes), force_sizes, 1), tiny(x), 1 / tiny(x))
     if simple.is_euclidean_only:
         steps = jnp.min(jnp.where(force_sizes > 0, steps, jnp.max(steps)))
     move = x - simple.prox(x - steps * slope, steps)
     unbalanced = jnp.abs(move) / steps
     if simple.is_euclidean_only:  # a step that suits one variable may be too short to move another
-        unbalanced += eps * size / steps * (force_sizes > 0)
+        unbalanced += jnp.where(force_sizes > 0, eps * size / steps, 0)
 
     priced = problem.priced(at.rows, multipliers)
-    boundary = slope @ move + penalty - simple.value(x - move) - jnp.sum(move**2 / steps)
-    distance = jnp.minimum(size, divide(by_precision(x, 1e3, 1e1) * unbalanced, curvature, jnp.inf))
-    gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ distance + decrement
-    gap = jnp.maximum(gap - 4 * eps * (linear_work + jnp.abs(penalty)), 0)
+    boundary = jnp.sum(move * (slope - move / steps)) + penalty - simple.value(x - move)
+    distance = divide(by_precision(x, *_COUPLING) * unbalanced, curvature, jnp.inf)
+    gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ jnp.minimum(size, distance)
+    # No gap can be told from the rounding of the Lagrangian, nor be claimed below it.
+    gap = jnp.maximum(gap - ROUNDING * eps * linear_work, 0) + eps * linear_work / ROUNDING
 
     excess = problem.excess(at.rows)
-    row_sizes = magnitudes.rows + jnp.minimum(magnitudes.least_rows, 1)
-    # Large rows are held to `tol` in their own units too, as far as the dtype easily allows.
-    row_sizes = jnp.clip(1, by_precision(x, 3e-5, 1) * row_sizes, row_sizes)
-    # Large multipliers that cancel can drown the objective, however small its own units are.
-    unit = jnp.where(peak > 0, jnp.minimum(own_work + 1e-2 * peak, 1), 1)
-    unit = jnp.where(least < past, jnp.minimum(unit, objective), unit)
-    rounding = eps * jnp.maximum(linear_work / jnp.maximum(jnp.abs(value), unit), 1)
+    row_sizes = magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1)
+    row_sizes = jnp.clip(1, by_precision(x, *_TIGHTEST_ROW) * row_sizes, row_sizes)
     residuals = Residuals(
-        _ratio(unbalanced, force_sizes),
-        _ratio(excess, row_sizes),
-        _ratio(gap, objective) + rounding,
+        _ratio(unbalanced, force_sizes), _ratio(excess, row_sizes), _ratio(gap, objective) + eps
     )
 
     floor = simple.linear_minimum(slope)
     bound = at.value + jnp.sum(priced) - slope @ x + floor
-    bound -= 8 * eps * (jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor))
-    bound = jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
-    violation = jnp.linalg.norm(excess)
-    level = jnp.where(is_feasible(residuals.feasibility), value, jnp.inf)
-    scales = scales.replace(objective=objective, peak=peak, floor=least, value=level)
-    return Assessment(value, violation, residuals, bound, row_sizes, scales)
+    terms = jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor)
+    bound = jnp.where(jnp.isfinite(terms), bound - 2 * ROUNDING * eps * terms, -jnp.inf)
+    scales = scales.replace(objective=objective, peak=peak)
+    return Assessment(value, jnp.linalg.norm(excess), multipliers, slope, residuals, bound, scales)
 
 
 def is_feasible(feasibility: Array) -> Array:
     """Whether this residual passes the default tolerance, whatever `tol` is."""
     return feasibility <= default_tolerance(feasibility)
+
+
+def _objective_size(value: Array, own_work: Array, curved_work: Array, peak: Array) -> Array:
+    """What a gap is compared with: the value, unless a constant swells it or it vanishes."""
+    eps, tol = epsilon(value), default_tolerance(value)
+    least = ROUNDING * eps / tol
+    work = own_work + by_precision(value, *_LASTING) * curved_work
+    size = jnp.clip(work, least * jnp.abs(value), jnp.abs(value))
+    # A value that is zero within the tolerance has no size, so its terms lend one. The cap is in
+    # the objective's own units, so that a far point cannot loosen the test.
+    cancelled = jnp.minimum(by_precision(value, *_CANCELLED) * own_work + least * curved_work, 1)
+    floor = jnp.maximum(cancelled, _NEGLIGIBLE * jnp.minimum(peak, 1))
+    return jnp.where(jnp.abs(value) <= tol * floor, floor, size)
 
 
 def _ratio(errors: Array, sizes: Array) -> Array:

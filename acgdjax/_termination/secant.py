@@ -1,100 +1,110 @@
-"""What two consecutive oracle calls say about the curvature between them."""
+"""What two oracle calls say about the curvature between them.
+
+The objective is treated as one more row, ahead of the others.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import when
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, epsilon
 from acgdjax._pytree import Record
 
+# A function's value may be this many units of rounding off, beside the size of its terms.
+_ROUNDING = 100
+# Downward curvature counts once it is this share of the change along the move. A share of the terms
+# (float64, float32) is added to that change, for rounding that is hidden inside the function.
+_CLEARLY, _HIDDEN = 1e-3, (1e-3, 1.0)
+
 
 class Anchor(Record):
-    """An oracle call without its Jacobian, and the Lagrangian that was built on it.
+    """An oracle call without its Jacobian, and the move from it to the next one.
 
-    `slope` is the gradient of `weight * f + multipliers @ c`. `row_changes` is the Jacobian times
-    the move to the next query point.
+    Attributes:
+        point: Where it was made.
+        move: The move.
+        values: Each function's value.
+        rates: Each function's derivative along the move.
+        weights: Each function's weight in the Lagrangian.
+        slope: The Lagrangian's gradient.
     """
 
     point: Array
-    value: Array
-    gradient: Array
-    rows: Array
-    weight: Array
-    multipliers: Array
+    move: Array
+    values: Array
+    rates: Array
+    weights: Array
     slope: Array
-    row_changes: Array
+
+    @classmethod
+    def of(
+        cls, at: Evaluation, target: Array, weights: Array, pull: Array | None = None
+    ) -> "Anchor":
+        """The call `at`, ahead of a move to `target`. `pull` is the rows' part of the slope."""
+        move, values = target - at.point, with_objective(at.value, at.rows)
+        return cls(at.point, move, values, _rates(at, move), weights, _slope(at, weights, pull))
+
+    @classmethod
+    def blank(cls, problem: FlatProblem, x: Array) -> "Anchor":
+        """Before any call."""
+        zeros, functions = jnp.zeros_like(x), jnp.zeros(problem.num_rows + 1, x.dtype)
+        return cls(x, zeros, functions, functions, functions, zeros)
+
+    def slope_change(self, at: Evaluation) -> Array:
+        """The change in the Lagrangian's gradient, at fixed weights, from here to `at`."""
+        return _slope(at, self.weights) - self.slope
+
+    def shorten(self, fraction: Array) -> "Anchor":
+        """Keep only this fraction of the move."""
+        return self.replace(move=fraction * self.move, rates=fraction * self.rates)
 
 
 class Secant(Record):
-    """The Lagrangian along the move from an anchor.
+    """The functions along the move from an anchor.
 
     Attributes:
-        move: The move.
-        slope_change: The change in the Lagrangian's gradient.
-        bend: `move @ H @ move` for the mean Hessian H, from gradients.
-        rise: Twice the height above the tangent, from values where they resolve it.
-        resolved: Whether the move is long enough for `bend` to be more than rounding.
+        remainders: Each function's height above its tangent at the anchor.
+        rate_changes: The change in each function's derivative along the move.
+        noise: The rounding error in each function's value.
         finite: Whether the new call gave no NaN or infinity.
         concave: Whether some function clearly curves the wrong way.
     """
 
-    move: Array
-    slope_change: Array
-    bend: Array
-    rise: Array
-    resolved: Array
+    remainders: Array
+    rate_changes: Array
+    noise: Array
     finite: Array
     concave: Array
 
 
-def compare(
-    problem: FlatProblem, anchor: Anchor, at: Evaluation, extent: Array, frugal: bool = False
-) -> Secant:
-    """Compare the call `at` with the one before.
+def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) -> Secant:
+    """Compare the call `at` with the anchor. `sizes` are those of each function's terms."""
+    values, rates = with_objective(at.value, at.rows), _rates(at, anchor.move)
+    heights, changes = values - anchor.values - anchor.rates, rates - anchor.rates
+    swing = jnp.abs(anchor.rates) + jnp.abs(rates)
+    noise = _ROUNDING * epsilon(values) * (jnp.abs(anchor.values) + jnp.abs(values) + sizes + swing)
 
-    If `frugal`, the rows' sizes are measured only when one seems concave, and `rise` is `bend`.
-    """
-    eps = epsilon(at.point)
-    move = at.point - anchor.point
-    slope = anchor.weight * at.gradient + at.jacobian.rmatvec(anchor.multipliers)
-    change = slope - anchor.slope
-    bend = move @ change
+    # Values and gradients must both show it.
+    margin = _CLEARLY * (swing + by_precision(sizes, *_HIDDEN) * sizes) + noise
+    down = with_objective(True, problem.upper < jnp.inf) & (jnp.maximum(heights, changes) < -margin)
+    up = with_objective(False, problem.lower > -jnp.inf) & (jnp.minimum(heights, changes) > margin)
+    finite = jnp.all(jnp.isfinite(noise))
 
-    # The objective is treated as one more row.
-    def with_objective(entry: Array, rows: Array) -> Array:
-        return jnp.concatenate([entry[None], rows])
+    # Convexity puts the height between zero and the change in the rate. Where rounding hides it,
+    # the trapezium rule gives it from gradients, as in Hager and Zhang's line search.
+    changes = jnp.maximum(changes, 0)
+    remainders = jnp.where(changes > noise, jnp.clip(heights, 0, changes), changes / 2)
+    return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up))
 
-    before, after = with_objective(anchor.value, anchor.rows), with_objective(at.value, at.rows)
-    old_rates = with_objective(anchor.gradient @ move, anchor.row_changes)
-    new_rates = with_objective(at.gradient @ move, at.jacobian.matvec(move))
-    span = jnp.abs(move) + by_precision(move, 1e-3, 1e-1) * extent
-    steepness = jnp.abs(at.gradient) + jnp.abs(anchor.gradient)
-    heights = after - before - old_rates
-    has_upper = with_objective(jnp.array(True), problem.upper < jnp.inf)
-    has_lower = with_objective(jnp.array(False), problem.lower > -jnp.inf)
 
-    def judge(row_sizes: Array) -> tuple[Array, Array]:
-        """Each function's level of rounding, and whether one is concave."""
-        sizes = with_objective(steepness @ span, row_sizes) + jnp.abs(old_rates)
-        terms = jnp.abs(before) + jnp.abs(after) + sizes / by_precision(move, 1e-3, 1e-1)
-        # Values and gradients must both show it, by a margin that no rounding reaches.
-        margin = 1e-3 * sizes + 100 * eps * terms
-        down = (heights < -margin) & (new_rates - old_rates < -margin)
-        up = (heights > margin) & (new_rates - old_rates > margin)
-        return 100 * eps * terms, jnp.any((down & has_upper) | (up & has_lower))
+def with_objective(entry: Array | bool, rows: Array) -> Array:
+    """Put the objective's entry ahead of the rows'."""
+    return jnp.concatenate([jnp.asarray(entry)[None], rows])
 
-    if frugal:
-        # No row's size is below its rate, so this misses nothing.
-        noise, suspect = judge(jnp.abs(new_rates[1:]))
-        concave = when(suspect, lambda: judge(at.jacobian.row_sums(span))[1], suspect)
-        rise = bend
-    else:
-        noise, concave = judge(at.jacobian.row_sums(span))
-        weights = with_objective(anchor.weight, anchor.multipliers)
-        rise = 2 * weights @ heights
-        reliable = jnp.abs(bend) > 1e3 * (jnp.abs(weights) @ noise)
-        rise = jnp.where(reliable & (rise > 0), rise, bend)
-    finite = jnp.isfinite(jnp.sum(noise))
-    resolved = jnp.any(jnp.abs(move) > 100 * eps * jnp.abs(at.point))
-    return Secant(move, change, bend, rise, resolved, finite, finite & concave)
+
+def _slope(at: Evaluation, weights: Array, pull: Array | None = None) -> Array:
+    return weights[0] * at.gradient + (at.jacobian.rmatvec(weights[1:]) if pull is None else pull)
+
+
+def _rates(at: Evaluation, move: Array) -> Array:
+    return with_objective(at.gradient @ move, at.jacobian.matvec(move))

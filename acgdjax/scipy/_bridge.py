@@ -21,7 +21,7 @@ from acgdjax._model.constraints import Linear
 from acgdjax._model.oracle import Oracle
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, Stage
-from acgdjax._solvers.restarted.solver import RestartedACGD
+from acgdjax._solvers.default.solver import RestartedACGD
 from acgdjax._state import State
 from acgdjax._status import Status
 from acgdjax.scipy._constraints import Rows

@@ -9,8 +9,9 @@ from acgdjax._numerics import divide
 from acgdjax._state import State
 from acgdjax._status import Status
 from acgdjax._termination.certificates import shows_infeasible
-from acgdjax._termination.residuals import Scales, assess
-from acgdjax._termination.secant import Anchor, compare
+from acgdjax._termination.refutation import refute_by_probes
+from acgdjax._termination.residuals import Magnitudes, Scales, assess
+from acgdjax._termination.secant import Anchor, compare, with_objective
 
 
 def review(
@@ -26,21 +27,13 @@ def review(
     built on, and that step's multipliers; the pair of calls shows the curvature.
     """
     (at, multipliers), (near, step_multipliers) = answer, step
-    anchor = Anchor(
-        near.point,
-        near.value,
-        near.gradient,
-        near.rows,
-        jnp.ones_like(near.value),
-        multipliers,
-        near.gradient + near.jacobian.rmatvec(multipliers),
-        near.jacobian.matvec(at.point - near.point),
-    )
-    secant = compare(problem, anchor, at, scales.extent)
-    scales = scales.observe(at.point, secant.move, secant.slope_change)
-    judged = assess(
-        problem, at, multipliers, at.gradient + at.jacobian.rmatvec(multipliers), scales
-    )
+    weights = with_objective(jnp.ones_like(near.value), multipliers)
+    anchor = Anchor.of(near, at.point, weights)
+    scales = scales.visit(at.point).observe(anchor.move, anchor.slope_change(at))
+    magnitudes = Magnitudes.of(at, multipliers, scales.extent)
+    secant = compare(problem, anchor, at, magnitudes.sizes)
+    judged = assess(problem, at, multipliers, scales, magnitudes)
+    judged = refute_by_probes(problem, at, judged)
     moved = state.replace(
         point=at.point,
         value=judged.value,

@@ -1,0 +1,116 @@
+"""What the solver does when it is stuck: restore feasibility, start again, or show why it cannot.
+
+Restoration minimises the violation alone. Either that finds a feasible point, or its multipliers
+show that there is none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._control import select
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._numerics import by_precision, count, divide, largest, tiny
+from acgdjax._pytree import Record
+from acgdjax._solvers.default.method import Goal, Report
+from acgdjax._status import Restart
+from acgdjax._termination.certificates import is_far, shows_infeasible, shows_unbounded
+
+# A point proves feasibility at this residual (float64, float32), far below the default tolerances,
+# so that rows which conflict by about the tolerance do not pass.
+_PROVEN = (1e-8, 2e-6)
+# A method that is stuck starts again from its point, where it measures the problem anew.
+_MOST_RETRIES = 2
+
+
+class Restoration(Record):
+    """The record of the remedies.
+
+    Attributes:
+        goal: What the method minimises now.
+        is_due: Whether restoration begins at the next point.
+        is_spent: Whether it has begun. It runs at most once.
+        is_proven: Whether it found a feasible point.
+        start: The first point, or that feasible one.
+        start_value: The value there.
+        retries: How often the method has started again.
+    """
+
+    goal: Goal
+    is_due: Array
+    is_spent: Array
+    is_proven: Array
+    start: Array
+    start_value: Array
+    retries: Array
+
+    @classmethod
+    def begin(cls, problem: FlatProblem, x0: Array) -> "Restoration":
+        """Before the first step."""
+        unknown, no_rows = jnp.full_like(problem.tol, jnp.inf), jnp.array(not problem.num_rows)
+        return cls(
+            Goal.optimality(problem), jnp.array(False), no_rows, no_rows, x0, unknown, count(0)
+        )
+
+
+class Diagnosis(NamedTuple):
+    """The verdicts, and the `Restart` cause if the method is to start again.
+
+    It does so from `restoration.start` if restoration is due, and otherwise from its own point.
+    """
+
+    restoration: Restoration
+    is_infeasible: Array
+    is_unbounded: Array
+    restart: Array
+
+    @classmethod
+    def healthy(cls, restoration: Restoration) -> "Diagnosis":
+        """Nothing is wrong."""
+        return cls(restoration, jnp.array(False), jnp.array(False), count(Restart.NONE))
+
+
+def diagnose(
+    problem: FlatProblem, old: Restoration, report: Report, is_stuck: Array, is_stalled: Array
+) -> Diagnosis:
+    """Examine an accepted point."""
+    at, judged, restores = report.at, report.judged, old.goal.is_restoration
+    feasibility, extent = judged.residuals.feasibility, judged.scales.extent
+    runaway = shows_unbounded(problem, at, old.start, old.start_value - judged.value)
+    runaway &= judged.lower_bound == -jnp.inf
+    curvature = jnp.where(restores, judged.scales.curvature, 0)
+    proof = problem.num_rows > 0 and shows_infeasible(problem, at, report.duals, extent, curvature)
+
+    # Far out, rounding hides any miss, so restoration goes back to the start.
+    is_lost = ~old.is_spent & is_far(at.point, old.start) & (runaway | is_stuck)
+    is_feasible = feasibility <= by_precision(feasibility, *_PROVEN)
+    enters = ~old.is_spent & ~is_lost & (old.is_due | (is_stuck & ~is_feasible))
+    succeeds, leaves = restores & is_feasible, restores & (is_feasible | is_stalled)
+    changes = is_lost | enters | leaves
+    retries = is_stuck & ~changes & ~restores & (old.retries < _MOST_RETRIES)
+    goal = select(leaves, Goal.optimality(problem), old.goal)
+    restoration = Restoration(
+        goal=select(enters, _least_squares(problem, at, extent), goal),
+        is_due=is_lost,
+        is_spent=old.is_spent | enters,
+        is_proven=old.is_proven | succeeds,
+        start=jnp.where(succeeds, at.point, old.start),
+        start_value=jnp.where(succeeds, judged.value, old.start_value),
+        retries=old.retries + retries,
+    )
+    return Diagnosis(
+        restoration,
+        is_infeasible=((feasibility > problem.tol) | is_stuck) & proof,
+        is_unbounded=runaway & old.is_proven,
+        restart=count(changes * Restart.FEASIBILITY.value + retries * Restart.SAFEGUARD.value),
+    )
+
+
+def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:
+    """The sum of the squared violations, each beside the size of its row."""
+    excess, norms = jnp.abs(problem.excess(at.rows)), at.jacobian.row_sums(jnp.ones_like(extent))
+    at_origin = norms * largest(divide(excess, norms))
+    sizes = jnp.where(largest(extent) > 0, at.jacobian.row_sums(extent), at_origin) + excess
+    sizes = jnp.where(sizes > 0, jnp.minimum(sizes, 1 / tiny(sizes)), 1)
+    return Goal(jnp.zeros_like(problem.tol), sizes**2)

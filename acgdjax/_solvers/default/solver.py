@@ -1,0 +1,237 @@
+"""The default solver: one step of a method, the verdicts on it, and the transitions after it."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._control import select, when
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._migration import advance_without_carry, has_lost_carry
+from acgdjax._model.checks import require_choice
+from acgdjax._numerics import count, divide
+from acgdjax._pytree import Record, static
+from acgdjax._solvers.base import Solver, Stage, counted
+from acgdjax._solvers.default.method import Report, Situation
+from acgdjax._solvers.default.policy import Policy, choose
+from acgdjax._solvers.default.progress import Best, Progress
+from acgdjax._solvers.default.restoration import Diagnosis, Restoration, diagnose
+from acgdjax._state import State
+from acgdjax._status import Restart, Status
+from acgdjax._termination.certificates import is_far
+from acgdjax._termination.refutation import doubt_if_lost, refute_by_probes, refute_by_record
+from acgdjax._termination.residuals import Scales
+
+# This many refusals in a row have cut a step by more than any dtype can resolve.
+_MOST_REFUSALS = 60
+# A method is stuck when it has used one of this many parts of its patience.
+_STUCK_PARTS = 3
+# The second method goes on from the first one's point if its error is below this.
+_USEFUL_ERROR = 0.1
+
+
+class Carry(Record):
+    """The default solver's `State.carry`.
+
+    Attributes:
+        method: The index of the method in use.
+        states: Each method's own state.
+        scales: The problem's units.
+        progress: The best point, and the count of idle steps.
+        restoration: The record of the remedies for a method that is stuck.
+    """
+
+    method: Array
+    states: tuple[Any, ...]
+    scales: Scales
+    progress: Progress
+    restoration: Restoration
+
+    def with_state(self, index: int, own: Any) -> "Carry":
+        """Replace one method's state."""
+        return self.replace(states=(*self.states[:index], own, *self.states[index + 1 :]))
+
+
+class RestartedACGD(Solver):
+    """The default solver: the paper's accelerated method with restarts, and a Newton method.
+
+    It needs no constants and no bounded domain, and stops on the optimality conditions. With
+    `auto` a small problem is solved by Newton's method. A larger one starts with accelerated
+    steps, and changes to Newton's method or to a diagonal metric when that pays.
+
+    Args:
+        metric: The norm of the step: `"identity"` or `"diagonal"` for the accelerated method,
+            `"dense"` for Newton's, or `"auto"`.
+        step: How a step is solved: `"sliding"` (products with the Jacobian), `"exact"`
+            (factorizations) or `"auto"`.
+        jacobian: `"dense"` forms the Jacobian of each constraint function, `"matrix_free"` only
+            multiplies by it, and `"auto"` chooses by size.
+    """
+
+    metric: str = static(default="auto")
+    step_method: str = static(default="auto")
+    jacobian: str = static(default="auto")
+
+    def __init__(self, metric: str = "auto", step: str = "auto", jacobian: str = "auto") -> None:
+        require_choice(metric, "metric", ("auto", "identity", "diagonal", "dense"))
+        require_choice(step, "step", ("auto", "sliding", "exact"))
+        require_choice(jacobian, "jacobian", ("auto", "dense", "matrix_free"))
+        self._set(metric=metric, step_method=step, jacobian=jacobian)
+
+    def __repr__(self) -> str:
+        options = f"metric={self.metric!r}, step={self.step_method!r}, jacobian={self.jacobian!r}"
+        return f"RestartedACGD({options})"
+
+    def start(self, problem: FlatProblem, x0: Array) -> State:
+        state = State.start(problem, x0)
+        states = tuple(
+            each.start(problem, x0, state.multipliers) for each in self._policy(problem).methods
+        )
+        progress, restoration = Progress.start(state), Restoration.begin(problem, x0)
+        return state.replace(carry=Carry(count(0), states, Scales.start(x0), progress, restoration))
+
+    def advance(self, problem: FlatProblem, state: State) -> State:
+        if has_lost_carry(state):
+            return advance_without_carry(self, problem, state)
+        policy = self._policy(problem)
+        steps = [functools.partial(_step, policy, i, problem) for i in range(len(policy.methods))]
+        return lax.switch(state.carry.method, steps, state)
+
+    def finish(self, problem: FlatProblem, state: State) -> State:
+        """Unless the last point is the answer or the evidence, return the best one."""
+        if has_lost_carry(state):
+            return state
+        stands = jnp.isin(state.status, count([Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED]))
+        state = select(stands, state, state.carry.progress.best.into(state))
+        weights = divide(state.multipliers, jnp.sum(jnp.abs(state.multipliers)))
+        return state.replace(
+            multipliers=jnp.where(state.status == Status.INFEASIBLE, weights, state.multipliers),
+            lower_bound=jnp.where(state.status == Status.NONCONVEX, -jnp.inf, state.lower_bound),
+        )
+
+    def _stages(self, problem: FlatProblem) -> list[Stage]:
+        policy = self._policy(problem)
+
+        def stage(index: int) -> Stage:
+            return Stage(
+                lambda problem, state: counted(_step(policy, index, problem, state)),
+                lambda state: state.carry.method == index,
+            )
+
+        return [stage(index) for index in range(len(policy.methods))]
+
+    def _policy(self, problem: FlatProblem) -> Policy:
+        return choose(problem, self.metric, self.step_method, self.jacobian)
+
+
+def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> State:
+    carry: Carry = state.carry
+    goal, idle = carry.restoration.goal, carry.progress.idle
+    situation = Situation(goal, carry.scales, state.residuals.worst, idle)
+    own, report = policy.methods[index].step(problem, carry.states[index], situation)
+    state = _review(problem, state.replace(carry=carry.with_state(index, own)), report)
+    if index + 1 < len(policy.methods):
+        return _hand_over_if_due(policy, problem, state, report)
+    return _recover_if_stuck(policy, problem, state, report)
+
+
+def _review(problem: FlatProblem, state: State, report: Report) -> State:
+    """Try to refute an accepted point, make it the current one, and count the work."""
+    carry: Carry = state.carry
+    at, progress, restoration = report.at, carry.progress, carry.restoration
+    may_end = report.accepted & report.conclusive & ~restoration.goal.is_restoration
+    judged = refute_by_record(problem, at, report.judged, progress.best.value, progress.best.rows)
+    judged = doubt_if_lost(at, judged, restoration.start)
+    judged = refute_by_probes(problem, at, judged, may_end)
+    now = Best.of(at, judged)
+    is_first = restoration.start_value == jnp.inf
+    start_value = jnp.where(is_first, judged.value, restoration.start_value)
+    moved = now.into(state).replace(
+        lower_bound=jnp.maximum(state.lower_bound, judged.lower_bound),
+        carry=carry.replace(
+            scales=judged.scales,
+            progress=progress.after(now, judged.scales.objective, problem.excess(at.rows)),
+            restoration=restoration.replace(start_value=start_value),
+        ),
+    )
+    refused = carry.replace(progress=progress.replace(refusals=progress.refusals + 1))
+    # Far out, rounding can pass for downward curvature.
+    is_concave = report.concave & ~is_far(state.point, restoration.start)
+    state = select(report.accepted, moved, state.replace(carry=refused))
+    error = state.residuals.worst
+    state = state.replace(
+        error=jnp.where(may_end | (error > problem.tol), error, jnp.inf),
+        smoothness=report.smoothness,
+        restart=count(report.restart),
+        stats=state.stats.add(**report.work),
+    )
+    is_hopeless = ~report.finite & (is_first | (progress.refusals >= _MOST_REFUSALS))
+    return state.conclude(is_hopeless, Status.NONFINITE).conclude(is_concave, Status.NONCONVEX)
+
+
+def _hand_over_if_due(policy: Policy, problem: FlatProblem, state: State, report: Report) -> State:
+    """The transition from the first method to the second."""
+    carry: Carry = state.carry
+    start = carry.restoration.start
+    in_trouble = report.struggles | is_far(state.point, start)
+    due = policy.hands_over(state, problem.tol, carry.scales, carry.progress.idle, in_trouble)
+    # Inexact steps can stray so far that rounding hides the way back.
+    is_useful = state.residuals.worst < _USEFUL_ERROR
+    x, multipliers = select(
+        is_useful, (state.point, state.multipliers), (start, problem.multipliers0)
+    )
+    cause = jnp.where(due, count(Restart.METRIC), count(Restart.NONE))
+    return _restart(policy, 1, problem, state, x, multipliers, cause)
+
+
+def _recover_if_stuck(policy: Policy, problem: FlatProblem, state: State, report: Report) -> State:
+    """The verdicts of failure, and the transitions into and out of restoration."""
+    carry: Carry = state.carry
+    index, idle, restoration = len(policy.methods) - 1, carry.progress.idle, carry.restoration
+    patience = policy.methods[index].patience(state.stats.steps)
+    is_stuck = (_STUCK_PARTS * idle >= patience) | report.struggles
+    is_stalled = (idle >= patience) | (carry.progress.refusals >= _MOST_REFUSALS)
+    is_open = ~(state.error <= problem.tol)
+    is_suspect = (idle > 0) | is_stuck | is_far(state.point, restoration.start)
+    is_suspect |= restoration.is_due | restoration.goal.is_restoration
+    diagnosis = when(
+        is_suspect & is_open & report.accepted,
+        lambda: diagnose(problem, restoration, report, is_stuck, is_stalled),
+        Diagnosis.healthy(restoration),
+    )
+    restoration = diagnosis.restoration
+    state = state.replace(
+        multipliers=jnp.where(diagnosis.is_infeasible, report.duals, state.multipliers),
+        carry=carry.replace(restoration=restoration),
+    )
+    is_stalled &= is_open & (problem.tol > 0) & (diagnosis.restart == Restart.NONE)
+    state = state.conclude(diagnosis.is_infeasible, Status.INFEASIBLE)
+    state = state.conclude(diagnosis.is_unbounded, Status.UNBOUNDED)
+    state = state.conclude(is_stalled, Status.STALLED)
+    x, cold = (
+        jnp.where(restoration.is_due, restoration.start, state.point),
+        0 * problem.multipliers0,
+    )
+    return _restart(policy, index, problem, state, x, cold, diagnosis.restart)
+
+
+def _restart(
+    policy: Policy,
+    index: int,
+    problem: FlatProblem,
+    state: State,
+    x: Array,
+    multipliers: Array,
+    cause: Array,
+) -> State:
+    """Start a method afresh at `x`, unless the cause is `Restart.NONE`."""
+    carry: Carry = state.carry
+    own = policy.methods[index].start(problem, x, multipliers, carry.states[index])
+    carry = carry.with_state(index, own).replace(
+        method=count(index),
+        scales=select(jnp.all(x == state.point), carry.scales, Scales.start(x)),
+        progress=carry.progress.afresh(),
+    )
+    restarted = state.replace(error=jnp.full_like(state.error, jnp.inf), restart=cause, carry=carry)
+    return select((cause != Restart.NONE) & state.running, restarted, state)

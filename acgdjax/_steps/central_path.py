@@ -1,0 +1,199 @@
+"""Following the central path, and crossing over to an active set near its end.
+
+An interior-point method is reliable from afar, but ends near the bounds and cannot use a warm
+start. An active-set step lands on them exactly, but only from a good guess. So active-set steps are
+tried once the error is small, and kept for as long as each halves it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._control import select
+from acgdjax._numerics import epsilon
+from acgdjax._pytree import Record
+from acgdjax._steps.lifting import Lifting
+from acgdjax._steps.primal_dual import Direction, Iterate, Regularization, predictor_corrector
+from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
+from acgdjax._steps.scaling import Scaling
+
+# Below this relative error the last interior step usually tells the active sides from the rest.
+_CROSSOVER_ERROR = 1e-3
+# An error of the machine's precision to this power may not halve again, and is kept anyway.
+_CONVERGED_POWER = 0.75
+# The least shift of the diagonal, in units of rounding, and the failures that raise it to 1.
+_LEAST_SHIFT, _SHIFT_ATTEMPTS = 4, 8
+# Residual balancing, as in ADMM. Below the first error, when feasibility or stationarity lags by
+# the second factor, the rows become stiffer or softer by the third.
+_BALANCED_ERROR, _LAG, _LEAN = 0.1, 30, 4
+# A cold start leaves a bound by at most this share of the way to the opposite one.
+_MOST_PUSH = 0.25
+
+
+class Model(NamedTuple):
+    """The problem as it looks from the trial point.
+
+    Attributes:
+        qp: Its quadratic model.
+        scaling: Its natural sizes.
+        error: The largest relative residual.
+        lag: The residual of feasibility over that of stationarity.
+        damping: The multiple of the scaling's metric to add to the Hessian.
+        least_gap: The duality gap below which the model is not to be trusted.
+        push: How far a cold start moves off the bounds, beside each variable's size.
+    """
+
+    qp: QuadraticProgram
+    scaling: Scaling
+    error: Array
+    lag: Array | float = 1.0
+    damping: Array | float = 0.0
+    least_gap: Array | float = 0.0
+    push: float = 1.0
+
+
+class Path(Record):
+    """Where the method stands.
+
+    Attributes:
+        trial: The point to evaluate next.
+        base: The last interior point, from which an interior `trial` was reached.
+        active: The sides that seem active at `trial`.
+        is_start: Whether `trial` is a given point, with duals for the problem's rows alone.
+        is_interior: Whether `trial` comes from an interior-point step.
+        threshold: An active-set step is taken, and its result kept, below this error.
+        shift: As in `Regularization`.
+        balance: As in `Regularization`.
+    """
+
+    trial: Iterate
+    base: Iterate
+    active: Array
+    is_start: Array
+    is_interior: Array
+    threshold: Array
+    shift: Array
+    balance: Array
+
+    @classmethod
+    def start(cls, lifting: Lifting, x: Array, multipliers: Array) -> "Path":
+        """At `x`. Any nonzero multiplier makes this a warm start, which tries an active set."""
+        y, one, yes = lifting.lift(x), jnp.ones((), x.dtype), jnp.array(True)
+        duals = both_sides(jnp.pad(multipliers, (0, len(lifting.members) + y.size))) / 2
+        point = Iterate(y, jnp.ones_like(duals), duals)
+        threshold = jnp.where(jnp.any(multipliers != 0), one, _CROSSOVER_ERROR)
+        return cls(
+            point, point, duals > 0, yes, ~yes, threshold, one * _LEAST_SHIFT * epsilon(x), one
+        )
+
+    def multipliers(self, count: int) -> Array:
+        """Those of the first `count` rows at the trial point."""
+        return net(self.trial.duals)[:count]
+
+    def crosses_over(self, error: Array, tol: Array) -> Array:
+        """Whether an active-set step follows a trial point that has this error."""
+        converged = error <= jnp.maximum(tol, epsilon(error) ** _CONVERGED_POWER)
+        return (error < self.threshold) | (converged & ~self.is_interior)
+
+    def refuses(self, error: Array, tol: Array) -> Array:
+        """Whether the trial point came from an active-set step that failed."""
+        return ~(self.is_start | self.is_interior | self.crosses_over(error, tol))
+
+    def retreat(self, cut: Array | float, lifting: Lifting, tol: Array) -> "Path":
+        """Keep this share of an interior step, or undo the active-set steps.
+
+        Those are then tried just once more, when the interior point is good enough.
+        """
+        shorter = self.base.plus(cut, self.trial.plus(-1.0, self.base))
+        shorter = shorter.replace(y=jnp.clip(shorter.y, lifting.lower, lifting.upper))
+        again = jnp.where(self.threshold > tol, tol, 0)
+        return self.replace(
+            trial=select(self.is_interior, shorter, self.base),
+            is_interior=jnp.array(True),
+            threshold=jnp.where(self.is_interior, self.threshold, again),
+        )
+
+    def advance(self, model: Model, lifting: Lifting, tol: Array) -> tuple["Path", Direction]:
+        """Accept the trial point, and choose the next.
+
+        If the factorisation fails, the direction is NaN and the point is tried with a larger shift.
+        """
+        qp, scaling, error, eps = model.qp, model.scaling, model.error, epsilon(tol)
+        crosses = self.crosses_over(error, tol)
+        point, active = select(
+            self.is_start, self._guess(model, lifting), (self.trial, self.active)
+        )
+        held = qp.equalities | (crosses & qp.inequalities & (active | (qp.room < 0)))
+        balance = self._rebalance(model)
+        regularization = Regularization(jnp.asarray(model.damping), balance, self.shift)
+        least_gap = jnp.maximum(model.least_gap, eps**2 * scaling.work)  # against underflow
+        paired = qp.inequalities & ~crosses
+        direction = predictor_corrector(qp, scaling, point, held, paired, regularization, least_gap)
+
+        reached = point.plus(direction.length, direction.move)
+        # Of each pair, the member that shrinks faster is going to zero (Tapia's indicator).
+        pressed = reached.slacks / point.slacks < reached.duals / point.duals
+        landed = _land(qp, lifting, reached, direction.move.y, held)
+        factored = jnp.isfinite(jnp.sum(direction.move.y))
+        stepped = select(crosses, landed, (reached, pressed))
+        trial, active = select(factored, stepped, (self.trial, self.active))
+        crosses &= factored
+
+        given, centre = _cold_start(model, lifting, point.y)
+        is_cold = self.is_start & ~crosses
+        trial = select(is_cold, centre, trial)
+        base = select(self.is_interior, self.trial, self.base)
+        growth = eps ** (-1 / _SHIFT_ATTEMPTS)
+        shift = jnp.where(factored | self.is_start, self.shift / growth**0.5, self.shift * growth)
+        path = Path(
+            trial=trial.replace(y=lifting.contain(trial.y)),
+            base=select(self.is_start, select(is_cold, given, centre), base),
+            active=active,
+            is_start=jnp.array(False),
+            is_interior=is_cold | jnp.where(factored, ~crosses, self.is_interior),
+            threshold=jnp.where(crosses, error / 2, jnp.minimum(self.threshold, _CROSSOVER_ERROR)),
+            shift=jnp.maximum(shift, _LEAST_SHIFT * eps),
+            balance=balance,
+        )
+        return path, direction
+
+    def _guess(self, model: Model, lifting: Lifting) -> tuple[Iterate, Array]:
+        """The given point with all its duals, and the sides whose dual outweighs their slack."""
+        qp, sizes = model.qp, model.scaling.constraints
+        multipliers = self.multipliers(qp.num_rows - len(lifting.members))
+        duals = both_sides(lifting.guess_duals(qp, self.trial.y, multipliers))
+        return self.trial.replace(duals=duals), duals * sizes / model.scaling.work > qp.room / sizes
+
+    def _rebalance(self, model: Model) -> Array:
+        adapts, balance = model.error < _BALANCED_ERROR, self.balance
+        balance = jnp.where(adapts & (model.lag > _LAG), balance * _LEAN, balance)
+        balance = jnp.where(adapts & (model.lag < 1 / _LAG), balance / _LEAN, balance)
+        limit = (epsilon(balance) ** -0.5) ** 0.5  # half of the digits that either error has
+        return jnp.clip(balance, 1 / limit, limit)
+
+
+def _land(
+    qp: QuadraticProgram, lifting: Lifting, reached: Iterate, move: Array, held: Array
+) -> tuple[Iterate, Array]:
+    """The end of an active-set step, and the next active set (Hintermüller, Ito and Kunisch)."""
+    at_upper, at_lower = held[:, qp.num_rows :]
+    y = jnp.where(at_upper, lifting.upper, jnp.where(at_lower, lifting.lower, reached.y))
+    active = jnp.where(held, reached.duals > 0, both_sides(qp.matvec(move)) > qp.room)
+    duals = jnp.where(qp.equalities | (held & active), reached.duals, 0)
+    return reached.replace(y=y, duals=duals), active
+
+
+def _cold_start(model: Model, lifting: Lifting, y: Array) -> tuple[Iterate, Iterate]:
+    """y, and an interior point near it at which every slack times its dual is the same."""
+    qp, scaling, (lower, upper) = model.qp, model.scaling, (lifting.lower, lifting.upper)
+    margin = jnp.minimum(model.push * scaling.variables, _MOST_PUSH * (upper - lower))
+    inside = lifting.contain(jnp.clip(y, lower + margin, upper - margin))
+    rows = jnp.maximum(jnp.abs(qp.room[:, : qp.num_rows]), scaling.rows)
+
+    def slacks(y: Array) -> Array:
+        return jnp.where(qp.inequalities, jnp.hstack([rows, jnp.stack([upper - y, y - lower])]), 1)
+
+    positive = jnp.where(slacks(inside) > 0, slacks(inside), 1)
+    duals = jnp.where(qp.inequalities, scaling.work / positive, 0)
+    return Iterate(y, slacks(y), duals), Iterate(inside, positive, duals)

@@ -1,0 +1,93 @@
+"""The natural sizes of a problem's variables, rows and objective.
+
+Newton's method does not depend on units, but its start and its regularisation do.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._numerics import divide, epsilon, largest
+from acgdjax._pytree import Record
+from acgdjax._steps.quadratic_program import QuadraticProgram
+
+
+class Scaling(Record):
+    """How far each variable may have to move, and what such a move does.
+
+    Attributes:
+        variables: The length of the move, for each variable.
+        rows: The change that it makes in each row.
+        work: The change that it makes in the objective, to first order.
+    """
+
+    variables: Array
+    rows: Array
+    work: Array
+
+    @property
+    def constraints(self) -> Array:
+        """The sizes of the rows, and then of the bounds."""
+        return jnp.concatenate([self.rows, self.variables])
+
+    @property
+    def metric(self) -> Array:
+        """The diagonal metric in which a gradient step is as long as `variables`."""
+        return self.work / self.variables / self.variables
+
+
+def _equilibrate(matrix: Array, objective: Array) -> tuple[Array, Array]:
+    """Units for the variables and the rows, in which each column's largest entry is 1.
+
+    The rows of `objective` count beside those of `matrix`.
+    """
+    tables = [jnp.abs(matrix), objective]
+    heights = [jnp.max(table, axis=1, keepdims=True) for table in tables]
+    columns = (
+        jnp.max(table * divide(1, height), axis=0, initial=0)
+        for table, height in zip(tables, heights, strict=True)
+    )
+    return divide(1, jnp.maximum(*columns), 1), heights[0][:, 0]
+
+
+def measure(
+    qp: QuadraticProgram, influence: Array, reach: Array, is_start: Array, is_quadratic: bool
+) -> Scaling:
+    """The scaling at the origin of `qp`, with units from `influence_of`.
+
+    A move is as long as `reach`, or as the way to the furthest violated row. At the start the point
+    may say nothing, so a move also goes as far as a typical bound or the curvature lets it.
+    """
+    matrix, room, gradient, curvature = qp.rows.matrix, qp.room, qp.cost, qp.curvatures
+    variables, rows = _equilibrate(matrix, influence)
+    distances = room * divide(1, jnp.concatenate([rows, variables]))
+    force, stiffness = largest(gradient * variables), largest(curvature * variables**2)
+    violation = jnp.max(-distances, where=room < 0, initial=0)
+    newton = largest(jnp.where(gradient != 0, gradient / curvature / variables, 0))
+    free = jnp.minimum(_geometric_mean(jnp.abs(distances)), newton)
+    length = jnp.maximum(largest(reach / variables), violation)
+    free = jnp.where(is_start & (free < jnp.inf), free, 0)
+    if not is_quadratic:  # a curvature that has all but vanished gives a length without meaning
+        free = jnp.minimum(free, jnp.maximum(length, 1) / epsilon(free) ** 0.5)
+    length = jnp.maximum(length, free)
+    length = jnp.where(length > 0, length, 1)
+    # Only a constant curvature says at the start what force the way to a row will meet.
+    work = length * jnp.maximum(force, jnp.where(is_start & is_quadratic, stiffness * violation, 0))
+    curved_work = stiffness * length * length
+    work = jnp.where(work > 0, work, jnp.where(curved_work > 0, curved_work, 1))
+    nearest = jnp.minimum(*jnp.abs(room[:, : rows.size]))  # all that a row with no slope has
+    rows = jnp.where(
+        rows > 0, rows * length, jnp.where((nearest > 0) & (nearest < jnp.inf), nearest, 1)
+    )
+    return Scaling(variables * length, rows, work)
+
+
+def influence_of(gradient: Array, curvature: Array) -> Array:
+    """Two rows whose entries are in inverse proportion to the variables' units."""
+    return jnp.stack([jnp.abs(gradient), jnp.sqrt(jnp.abs(curvature))])
+
+
+def _geometric_mean(values: Array) -> Array:
+    """Of the positive finite entries. Infinite if there is none."""
+    counted = (values > 0) & (values < jnp.inf)
+    logs = jnp.sum(jnp.log(values), where=counted)
+    return jnp.exp(divide(logs, jnp.sum(counted, dtype=values.dtype), jnp.inf))

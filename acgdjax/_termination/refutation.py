@@ -1,0 +1,83 @@
+"""An attempt to find a better point, made before a solve is called `SOLVED`.
+
+The residuals trust the curvature at one point, which says nothing a step away. But a minimiser also
+minimises the Lagrangian over X, so any point of X where that is lower is a counterexample.
+A `Prox` is exempt, since the solve needs only its map, and its value may be a placeholder.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._control import when
+from acgdjax._flat.problem import Evaluation, FlatProblem, is_quadratic
+from acgdjax._numerics import divide, epsilon, largest
+from acgdjax._termination.residuals import ROUNDING, Assessment
+
+# Each ray gets this many probes. The shortest is where the tangent has fallen by this many
+# tolerances, since a convex function cannot refute the point any nearer.
+_PROBES, _TOLERANCES = 4, 2
+
+
+def refute_by_record(
+    problem: FlatProblem, at: Evaluation, judged: Assessment, value: Array, rows: Array
+) -> Assessment:
+    """Raise the gap to the fall of the Lagrangian at an earlier point with this value and rows."""
+    return judged if problem.simple.custom else judged.with_gap(_fall(at, judged, value, rows))
+
+
+def refute_by_probes(
+    problem: FlatProblem, at: Evaluation, judged: Assessment, enabled: Array | bool = True
+) -> Assessment:
+    """If the point passes, raise its gap to the fall of the Lagrangian along two rays.
+
+    Nothing is evaluated if the lower bound proves the point, or if the curvature is constant.
+    """
+    if is_quadratic(problem) or problem.simple.custom:
+        return judged
+    proven = judged.value - judged.lower_bound <= problem.tol * judged.scales.objective
+    due = enabled & (judged.residuals.worst <= problem.tol) & ~proven
+    return judged.with_gap(when(due, lambda: _probe(problem, at, judged), 0 * problem.tol))
+
+
+def doubt_if_lost(at: Evaluation, judged: Assessment, start: Array) -> Assessment:
+    """Fail a point that has run so far down a flat valley that rounding hides the valley's slope.
+
+    The gradient's rounding error then does more work on the way from `start` than the value shows.
+    """
+    way, size = jnp.minimum(jnp.abs(at.point), jnp.abs(at.point - start)), judged.scales.objective
+    noise = ROUNDING * epsilon(way) * (judged.scales.curvature * way) @ way
+    is_lost = (judged.value < 0) & (noise > jnp.minimum(size, 1) - judged.value)
+    return judged.with_gap(jnp.where(is_lost, size, 0))
+
+
+def _fall(at: Evaluation, judged: Assessment, value: Array, rows: Array) -> Array:
+    """How much lower the Lagrangian is at another point, beyond rounding."""
+    terms = jnp.abs(judged.multipliers) * (jnp.abs(at.rows) + jnp.abs(rows))
+    changes = judged.multipliers * (at.rows - rows) - ROUNDING * epsilon(value) * terms
+    fall = judged.value - value - ROUNDING * epsilon(value) * jnp.abs(value) + jnp.sum(changes)
+    return jnp.where(fall > 0, fall, 0)
+
+
+def _probe(problem: FlatProblem, at: Evaluation, judged: Assessment) -> Array:
+    """The largest fall along the projected gradient, and along x, which a flat valley leads to."""
+    x, simple = at.point, problem.simple
+    lower, upper = simple.bounds(x)
+    width = largest(jnp.where(upper - lower < jnp.inf, upper - lower, 0))
+    reach = jnp.maximum(largest(judged.scales.extent), width)
+    step = divide(jnp.where(reach > 0, reach, 1), largest(judged.slope))
+    # Forces that a bound balances must not set the length.
+    moved = largest(simple.prox(x - step * judged.slope, step) - x)
+    step *= jnp.clip(divide(reach, moved), 1, epsilon(x) ** -0.5)
+    target = simple.prox(x - step * judged.slope, step)
+
+    rays = jnp.stack([target, simple.project(2 * x)]) - x
+    rates = jnp.abs(rays) @ jnp.abs(judged.slope)
+    shortest = divide(_TOLERANCES * problem.tol * judged.scales.objective, rates, 1)
+    lengths = jnp.minimum(shortest, 1)[:, None] ** jnp.linspace(0, 1, _PROBES, dtype=x.dtype)
+    moves = (lengths[:, :, None] * rays[:, None]).reshape(-1, x.size)
+
+    def fall(move: Array) -> Array:
+        point = jnp.clip(x + move, lower, upper)
+        return _fall(at, judged, problem.value(point), problem.rows(point))
+
+    return jnp.max(lax.map(fall, moves))

@@ -1,0 +1,39 @@
+"""Not an interface: the names under which pickles refer to the package's private classes.
+
+A class may move to any file, or be renamed, as long as it is imported here under the same name.
+"""
+
+# ruff: noqa: F401
+from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian, StackedJacobian
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.problem import Evaluation
+from acgdjax._migration import LostCarry
+from acgdjax._model.constraints import Triplets
+from acgdjax._model.function import Function
+from acgdjax._model.labels import Sourced
+from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
+from acgdjax._solvers.default.hessians import Hessian
+from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.method import Goal
+from acgdjax._solvers.default.newton import Merit, NewtonState
+from acgdjax._solvers.default.progress import Best, Progress
+from acgdjax._solvers.default.proximal_newton import ProximalNewtonState
+from acgdjax._solvers.default.restoration import Restoration
+from acgdjax._solvers.default.solver import Carry
+from acgdjax._solvers.paper.adaptive import Memory as AdaptiveMemory
+from acgdjax._solvers.paper.apdb import _Memory as APDBMemory
+from acgdjax._solvers.paper.curvature import Curvature
+from acgdjax._solvers.paper.curvature import Sample as CurvatureSample
+from acgdjax._solvers.paper.exact_stepper import ExactStepper
+from acgdjax._solvers.paper.minorants import Affine, Minorants, Polyhedron
+from acgdjax._solvers.paper.outer import Outer
+from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
+from acgdjax._stable_names import keep_names
+from acgdjax._steps.central_path import Path
+from acgdjax._steps.primal_dual import Iterate
+from acgdjax._termination.residuals import Magnitudes, Scales
+from acgdjax._termination.secant import Anchor
+from acgdjax._watch import Sample, Watch
+
+__all__: list[str] = []
+keep_names(globals(), [name for name, value in globals().items() if isinstance(value, type)])
