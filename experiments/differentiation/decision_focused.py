@@ -90,7 +90,8 @@ def run(config: Config, cell: Cell) -> Sequence[Row]:
                 "equal_held_out": _loss_of_equal_weights(held_out, market),
             }
         )
-        updates, state = optimiser.update(gradient, state)
+        with jax.numpy_dtype_promotion("standard"):  # Adam raises a float to an integer count
+            updates, state = optimiser.update(gradient, state)
         model = optax.apply_updates(model, updates)
     return rows
 

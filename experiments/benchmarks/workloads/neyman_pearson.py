@@ -37,7 +37,8 @@ def from_table(X: np.ndarray, y: np.ndarray) -> Workload:
 
     def prepare() -> Callable[[], ax.Solution]:
         x0, on_device = jax.device_put((np.zeros(n), data))
-        return lambda: ax.minimize(objective, x0, rows, args=(on_device,))
+        solve = jax.jit(lambda x0, data: ax.minimize(objective, x0, rows, args=(data,)))
+        return lambda: solve(x0, on_device)
 
     def conic(w: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp

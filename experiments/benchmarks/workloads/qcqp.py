@@ -49,11 +49,10 @@ def workload(
     batch = [in_form(form, draw(m, n, k, seed, index)) for index in range(count)]
 
     def prepare() -> Callable[[], ax.Solution]:
-        if count == 1:
-            keywords = arguments(form, jax.device_put(batch[0])) | options
-            return lambda: ax.minimize(**keywords)
-        stacked = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *batch))
         solve = functools.partial(_solve, form, options)
+        if count == 1:  # jitted like the peers in JAX, since a plain call traces the functions anew
+            return functools.partial(jax.jit(solve), jax.device_put(batch[0]))
+        stacked = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *batch))
         return lambda: ax.sweep(solve, stacked)
 
     return Workload([_instance(data, form) for data in batch], prepare)
