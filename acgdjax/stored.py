@@ -14,8 +14,9 @@ from acgdjax._model.labels import Sourced
 from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
 from acgdjax._solvers.default.hessians import Hessian
 from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.merit import Merit
 from acgdjax._solvers.default.method import Goal
-from acgdjax._solvers.default.newton import Merit, NewtonState
+from acgdjax._solvers.default.newton import NewtonState
 from acgdjax._solvers.default.progress import Best, Progress
 from acgdjax._solvers.default.proximal_newton import ProximalNewtonState
 from acgdjax._solvers.default.restoration import Restoration

@@ -100,6 +100,10 @@ class Path(Record):
         """Whether the trial point came from an active-set step that failed."""
         return ~(self.is_start | self.is_interior | self.crosses_over(error, tol))
 
+    def descends_to(self, after: "Path", direction: Direction) -> Array:
+        """Whether `after` was reached from here by an interior-point step."""
+        return after.is_interior & ~self.is_start & jnp.isfinite(direction.decrement)
+
     def retreat(self, cut: Array | float, lifting: Lifting, tol: Array) -> "Path":
         """Keep this share of an interior step, or undo the active-set steps.
 

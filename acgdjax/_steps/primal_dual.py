@@ -43,12 +43,16 @@ class Direction(NamedTuple):
         length: The share that keeps slacks and duals positive.
         barrier: The product of each slack and its dual at which it aims.
         infeasibility: The residual of each side, which it removes.
+        curvature: The Hessian's, along the whole move.
+        decrement: The same with the damping and the shift: the square of Newton's decrement.
     """
 
     move: Iterate
     length: Array
     barrier: Array
     infeasibility: Array
+    curvature: Array
+    decrement: Array
 
 
 class Regularization(NamedTuple):
@@ -116,7 +120,11 @@ def predictor_corrector(
     # The corrector also undoes most of the rows' compliance, as a round of refinement would.
     corrector = direction(barrier - slacks * duals, predictor.duals)
     length = jnp.minimum(_FRACTION_TO_BOUNDARY * longest(corrector), 1)
-    return Direction(corrector.in_units(1 / units), length, barrier, infeasibility * units)
+    move = corrector.in_units(1 / units)
+    curvature = move.y @ qp.hessian_times(move.y)
+    added = regularization.damping * scaling.metric + regularization.shift * jnp.abs(qp.curvatures)
+    decrement = jnp.maximum(curvature, 0) + (added * move.y) @ move.y
+    return Direction(move, length, barrier, infeasibility * units, curvature, decrement)
 
 
 def _proximal_terms(

@@ -14,6 +14,7 @@ from acgdjax._numerics import count, divide, epsilon, largest
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._steps.central_path import Model
+from acgdjax._steps.primal_dual import Direction
 from acgdjax._steps.quadratic_program import net
 from acgdjax._termination.residuals import Scales
 from acgdjax._termination.secant import Anchor
@@ -121,8 +122,9 @@ def relieve(damping: Array, search: LineSearch) -> Array:
     return jnp.where(search.is_on & (search.fraction == 1), _RELIEF * damping, damping)
 
 
-def bends_down(hessian: Array, model: Model, duals: Array, move: Array, curvature: Array) -> Array:
-    """Whether the diagonal, or the `curvature` along `move`, is clearly negative."""
+def bends_down(hessian: Array, model: Model, duals: Array, direction: Direction) -> Array:
+    """Whether the diagonal, or the curvature along the direction, is clearly negative."""
+    move, curvature = direction.move.y, direction.curvature
     scaling, diagonal = model.scaling, jnp.diag(hessian)
     work = jnp.maximum(scaling.work, largest(net(duals)[: scaling.rows.size] * scaling.rows))
     noise = _ABOVE_NOISE * epsilon(move) ** 0.5 * scaling.replace(work=work).metric

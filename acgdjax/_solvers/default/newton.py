@@ -3,7 +3,7 @@
 Each step calls the oracle once and factorises once, so the whole solve is one flat loop.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,20 +16,19 @@ from acgdjax._flat.problem import (
     has_linear_rows,
     is_quadratic,
 )
-from acgdjax._numerics import count, weigh
+from acgdjax._numerics import count
 from acgdjax._pytree import Record
 from acgdjax._solvers.default import hessians
 from acgdjax._solvers.default.hessians import Hessian, Renewal
-from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.merit import Merit, Verdict
 from acgdjax._solvers.default.method import Goal, Report, Situation
 from acgdjax._steps.central_path import Model, Path
 from acgdjax._steps.exact import PRODUCTS_PER_ITERATION
 from acgdjax._steps.lifting import Lifting
-from acgdjax._steps.primal_dual import Direction, Iterate
-from acgdjax._steps.quadratic_program import QuadraticProgram
+from acgdjax._steps.primal_dual import Direction
 from acgdjax._steps.scaling import influence_of, measure
-from acgdjax._termination.residuals import Assessment, Magnitudes, assess
-from acgdjax._termination.secant import Anchor, compare, with_objective
+from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess
+from acgdjax._termination.secant import Anchor, with_objective
 
 # An interior-point method may take this many steps before any residual falls.
 _PATIENCE = 24
@@ -44,30 +43,6 @@ _GAP_PER_ERROR = 0.1
 # With curved rows the relative gap stays above a share of the violation. It also stays above a
 # share of the unbalanced force, up to a share of `tol`. It waits for this many idle steps.
 _GAP_PER_VIOLATION, _GAP_PER_FORCE, _GAP_PER_TOLERANCE, _WAIT = 1e-3, 2e-2, 0.1, 3
-# Penalties of 1 to 2 times the multipliers give descent, and accept Newton's step near the end.
-_PENALTY = 1.5
-
-
-class Merit(Record):
-    """What judges the trial point. The merit function is f, less each slack's logarithm times its
-    `barrier`, plus the penalties of `search`.
-
-    Attributes:
-        anchor: The last accepted oracle call.
-        search: The line search from it.
-        barrier: The weights of the logarithms.
-        curvature: `move @ hessian @ move` for the first trial of the step.
-    """
-
-    anchor: Anchor
-    search: LineSearch
-    barrier: Array
-    curvature: Array
-
-    @property
-    def modelled(self) -> Array:
-        """The same for the present trial."""
-        return self.search.fraction**2 * self.curvature
 
 
 class NewtonState(Record):
@@ -94,14 +69,6 @@ class NewtonState(Record):
     correction: Array | None
 
 
-class _Verdict(NamedTuple):
-    accepted: Array
-    finite: Array
-    cut: Array | float = 0.5
-    concave: Array | bool = False
-    model_error: Array | float = 0.0
-
-
 class Newton(NamedTuple):
     """For polyhedral domains and regularizers."""
 
@@ -115,12 +82,11 @@ class Newton(NamedTuple):
     ) -> NewtonState:
         path = Path.start(Lifting(problem.simple, x), x, multipliers)
         zeros, zero = jnp.zeros_like(path.trial.y), jnp.zeros_like(problem.tol)
-        anchor, is_exact = Anchor.blank(problem, x), is_quadratic(problem, rows=1)
-        search = LineSearch.unconditional(anchor.weights)
+        is_exact = is_quadratic(problem, rows=1)
         correction = None if is_quadratic(problem) else jnp.zeros((x.size, x.size), x.dtype)
         return NewtonState(
             path=path,
-            merit=None if is_exact else Merit(anchor, search, 0 * path.trial.slacks, zero),
+            merit=None if is_exact else Merit.blank(problem, x, path),
             damping=zero if is_exact else zero + hessians.FIRST_DAMPING,
             influence=influence_of(zeros, zeros),
             last_move=zeros,
@@ -132,93 +98,54 @@ class Newton(NamedTuple):
     def step(
         self, problem: FlatProblem, state: NewtonState, situation: Situation
     ) -> tuple[NewtonState, Report]:
-        goal, path, merit, tol = situation.goal, state.path, state.merit, problem.tol
+        goal, path, tol = situation.goal, state.path, problem.tol
         lifting = Lifting(problem.simple, situation.scales.extent)
         at = problem.evaluate(lifting.recover(path.trial.y))
         multipliers, scales = path.multipliers(problem.num_rows), situation.scales.visit(at.point)
         magnitudes = Magnitudes.of(at, multipliers, scales.extent)
         verdict = _judge_trial(problem, state, at, magnitudes, goal)
 
-        # A cold start only chooses the first interior point, which is not worth a costly Hessian.
-        wanted = verdict.accepted & ~(path.is_start & jnp.all(multipliers == 0))
-        weights, anchor = with_objective(goal.weight, multipliers), merit.anchor if merit else None
-        hessian, work = hessians.at_point(
-            problem, state.hessian, at, weights, anchor, scales, wanted
-        )
+        hessian, work = _hessian(problem, state, at, scales, goal, verdict.accepted)
         matrix = hessians.convex_part(problem, hessian.matrix)
         scales = scales.replace(curvature=jnp.abs(jnp.diag(matrix)))
         judged = assess(problem, at, multipliers, scales, magnitudes)
         error = jnp.where(goal.is_restoration, jnp.inf, judged.residuals.worst)
-        accepted, crosses = (
-            verdict.accepted & ~path.refuses(error, tol),
-            path.crosses_over(error, tol),
-        )
+        accepted = verdict.accepted & ~path.refuses(error, tol)
+        crosses = path.crosses_over(error, tol)
 
-        if merit is not None and state.correction is not None:
-            known = jnp.where(path.is_start, 0, state.correction)
-            correction = hessians.correct(
-                known, merit.anchor, at, merit.search, merit.modelled, accepted
-            )
-            state, matrix = state.replace(correction=correction), matrix + ~crosses * correction
+        state = _learn_correction(state, at, accepted)
+        matrix = matrix if state.correction is None else matrix + ~crosses * state.correction
         qp = lifting.program(goal.subproblem(problem, at, at.point, matrix), path.trial.y)
         influence = jnp.maximum(influence_of(qp.cost, qp.curvatures), _MEMORY * state.influence)
         reach = jnp.abs(path.trial.y) + state.last_move
         scaling = measure(qp, influence, reach, path.is_start, is_quadratic(problem))
-        scaling = goal.rescale(problem, at, scaling)
-        damping = state.damping if merit is None else hessians.relieve(state.damping, merit.search)
         model = Model(
             qp,
-            scaling,
+            goal.rescale(problem, at, scaling),
             error,
             lag=judged.residuals.feasibility / judged.residuals.stationarity,
-            damping=damping,
+            damping=hessians.relieve(state.damping, state.merit.search)
+            if state.merit
+            else state.damping,
             least_gap=_least_gap(problem, judged, verdict.model_error, situation),
-            push=1.0 if merit is None else _PUSH,
+            push=_PUSH if state.merit else 1.0,
         )
-        following, direction = path.advance(model, lifting, tol)
-
-        move = direction.move.y
-        curvature = move @ qp.hessian_times(move)
-        added = damping * scaling.metric + path.shift * jnp.abs(qp.curvatures)
-        decrement = jnp.maximum(curvature, 0) + (added * move) @ move
-        descends = following.is_interior & ~path.is_start & jnp.isfinite(decrement)
-        if merit is not None:
-            weights = with_objective(goal.weight, following.multipliers(problem.num_rows))
-            search = _line_search(qp, path.trial, direction, decrement, weights)
-            # The barrier gains about this much from the first move off the bounds.
-            gain = jnp.where(path.is_start & following.is_interior, scaling.work, jnp.inf)
-            merit = Merit(
-                Anchor.of(at, lifting.recover(following.trial.y), weights),
-                select(descends, search, LineSearch.of(gain, jnp.abs(weights))),
-                jnp.where(descends, direction.barrier, 0),
-                jnp.where(descends, direction.length**2 * curvature, 0),
-            )
-        is_short = descends & (direction.length < _SHORT_STEP)
-        stepped = state.replace(
-            path=following,
-            merit=merit,
-            damping=damping,
-            influence=influence,
-            last_move=jnp.abs(following.trial.y - path.trial.y),
-            short_steps=jnp.where(is_short, state.short_steps + 1, 0),
-            hessian=state.hessian and hessian,
-        )
+        stepped, direction = _step_forward(problem, state, at, model, lifting, goal)
+        stepped = stepped.replace(influence=influence, hessian=state.hessian and hessian)
 
         # Far out a Hessian may be all rounding, unless it is constant. Secants serve there.
-        trusted = is_quadratic(problem) or (
-            has_hessian(problem) & (error <= tol) & (hessian.age == 0)
-        )
-        bends_down = hessians.bends_down(hessian.matrix, model, path.trial.duals, move, curvature)
+        is_final = has_hessian(problem) & (error <= tol) & (hessian.age == 0)
+        bends_down = hessians.bends_down(hessian.matrix, model, path.trial.duals, direction)
         report = Report(
             at=at,
-            judged=judged.with_gap(decrement),
+            judged=judged.with_gap(direction.decrement),
             duals=multipliers,
             accepted=accepted,
             conclusive=~(path.is_interior & crosses),
             finite=verdict.finite,
-            concave=verdict.concave | (accepted & trusted & bends_down),
+            concave=verdict.concave | (accepted & (is_quadratic(problem) or is_final) & bends_down),
             work={**work, "matvecs": PRODUCTS_PER_ITERATION, "newton_steps": 1},
-            smoothness=1 + damping,
+            smoothness=1 + stepped.damping,
             struggles=stepped.short_steps >= _JAMMED_STEPS,
         )
         return select(accepted, stepped, _backtrack(state, lifting, verdict.cut, tol)), report
@@ -226,24 +153,66 @@ class Newton(NamedTuple):
 
 def _judge_trial(
     problem: FlatProblem, state: NewtonState, at: Evaluation, magnitudes: Magnitudes, goal: Goal
-) -> _Verdict:
-    """Armijo's rule on the merit function."""
-    if (merit := state.merit) is None:
-        finite = jnp.isfinite(jnp.sum(with_objective(at.value, at.rows) + magnitudes.terms))
-        return _Verdict(finite, finite)
-    trial, base = state.path.trial, state.path.base
-    secant = compare(problem, merit.anchor, at, magnitudes.sizes)
-    growth, dual_move = (
-        trial.slacks / base.slacks,
-        (trial.duals - base.duals)[:, : problem.num_rows],
+) -> Verdict:
+    if state.merit is not None:
+        return state.merit.judge(problem, state.path, at, magnitudes.sizes, goal)
+    finite = jnp.isfinite(jnp.sum(with_objective(at.value, at.rows) + magnitudes.terms))
+    return Verdict(finite, finite)
+
+
+def _hessian(
+    problem: FlatProblem,
+    state: NewtonState,
+    at: Evaluation,
+    scales: Scales,
+    goal: Goal,
+    accepted: Array,
+) -> tuple[Hessian, dict[str, Any]]:
+    multipliers = state.path.multipliers(problem.num_rows)
+    # A cold start only chooses the first interior point, which is not worth a costly Hessian.
+    wanted = accepted & ~(state.path.is_start & jnp.all(multipliers == 0))
+    weights = with_objective(goal.weight, multipliers)
+    anchor = state.merit.anchor if state.merit else None
+    return hessians.at_point(problem, state.hessian, at, weights, anchor, scales, wanted)
+
+
+def _learn_correction(state: NewtonState, at: Evaluation, accepted: Array) -> NewtonState:
+    if (merit := state.merit) is None or state.correction is None:
+        return state
+    known = jnp.where(state.path.is_start, 0, state.correction)
+    correction = hessians.correct(known, merit.anchor, at, merit.search, merit.modelled, accepted)
+    return state.replace(correction=correction)
+
+
+def _step_forward(
+    problem: FlatProblem,
+    state: NewtonState,
+    at: Evaluation,
+    model: Model,
+    lifting: Lifting,
+    goal: Goal,
+) -> tuple[NewtonState, Direction]:
+    before = state.path
+    after, direction = before.advance(model, lifting, problem.tol)
+    if state.merit is not None:
+        weights = with_objective(goal.weight, after.multipliers(problem.num_rows))
+        anchor = Anchor.of(at, lifting.recover(after.trial.y), weights)
+        state = state.replace(merit=Merit.along(anchor, model, before, after, direction))
+    is_short = before.descends_to(after, direction) & (direction.length < _SHORT_STEP)
+    state = state.replace(
+        path=after,
+        damping=model.damping,
+        last_move=jnp.abs(after.trial.y - before.trial.y),
+        short_steps=jnp.where(is_short, state.short_steps + 1, 0),
     )
-    known = jnp.sum(weigh(merit.barrier, growth - 1 - jnp.log(growth)))
-    known += jnp.sum(goal.softness * dual_move * dual_move) / 2
-    accepted, cut = merit.search.judge(secant, known)
-    model_error = jnp.abs(jnp.abs(merit.anchor.weights) @ secant.remainders - merit.modelled / 2)
-    concave = secant.concave & jnp.any(merit.anchor.move != 0)
-    return _Verdict(
-        accepted, secant.finite, cut, concave, jnp.where(merit.search.is_on, model_error, 0)
+    return state, direction
+
+
+def _backtrack(state: NewtonState, lifting: Lifting, cut: Array | float, tol: Array) -> NewtonState:
+    return state.replace(
+        path=state.path.retreat(cut, lifting, tol),
+        merit=state.merit and state.merit.shorten(cut, state.path),
+        last_move=cut * state.last_move,
     )
 
 
@@ -265,27 +234,3 @@ def _least_gap(
     return jnp.maximum(
         _GAP_PER_ERROR * model_error, situation.goal.weight * share * judged.scales.objective
     )
-
-
-def _backtrack(state: NewtonState, lifting: Lifting, cut: Array | float, tol: Array) -> NewtonState:
-    path, merit = state.path, state.merit
-    if merit is not None:
-        anchor = merit.anchor.shorten(jnp.where(path.is_interior, cut, 0))
-        merit = merit.replace(anchor=anchor, search=merit.search.shorten(cut))
-    return state.replace(
-        path=path.retreat(cut, lifting, tol), merit=merit, last_move=cut * state.last_move
-    )
-
-
-def _line_search(
-    qp: QuadraticProgram, point: Iterate, direction: Direction, decrement: Array, weights: Array
-) -> LineSearch:
-    """The merit function's slope along the direction, as a sum of terms that are all negative."""
-    move, infeasibility = direction.move, direction.infeasibility
-    duals = point.duals + move.duals
-    penalties = _PENALTY * jnp.maximum(jnp.abs(duals), jnp.abs(point.duals))
-    barrier = point.duals * move.slacks * (move.slacks / point.slacks)
-    violation = penalties * jnp.abs(infeasibility) - duals * infeasibility
-    decrease = decrement + jnp.sum(barrier + violation + qp.softness * move.duals * move.duals)
-    rows = (penalties[0] + penalties[1])[: weights.size - 1]
-    return LineSearch.of(direction.length * decrease, with_objective(weights[0], rows))

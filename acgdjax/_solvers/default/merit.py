@@ -1,0 +1,103 @@
+"""The Newton method's merit function: f, less the slacks' weighted logarithms, plus penalties."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._control import select
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._numerics import weigh
+from acgdjax._pytree import Record
+from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.method import Goal
+from acgdjax._steps.central_path import Model, Path
+from acgdjax._steps.primal_dual import Direction
+from acgdjax._termination.secant import Anchor, compare, with_objective
+
+# Penalties of 1 to 2 times the multipliers give descent, and accept Newton's step near the end.
+_PENALTY = 1.5
+
+
+class Verdict(NamedTuple):
+    """A trial point, judged. `cut` is the share of a refused step to try next."""
+
+    accepted: Array
+    finite: Array
+    cut: Array | float = 0.5
+    concave: Array | bool = False
+    model_error: Array | float = 0.0
+
+
+class Merit(Record):
+    """What judges the trial point.
+
+    Attributes:
+        anchor: The last accepted oracle call.
+        search: The line search from it, with the penalties.
+        barrier: The weights of the logarithms.
+        curvature: `move @ hessian @ move` for the first trial of the step.
+    """
+
+    anchor: Anchor
+    search: LineSearch
+    barrier: Array
+    curvature: Array
+
+    @classmethod
+    def blank(cls, problem: FlatProblem, x: Array, path: Path) -> "Merit":
+        """Before any step, when every finite point is accepted."""
+        anchor = Anchor.blank(problem, x)
+        search = LineSearch.unconditional(anchor.weights)
+        return cls(anchor, search, 0 * path.trial.slacks, jnp.zeros_like(problem.tol))
+
+    @classmethod
+    def along(
+        cls, anchor: Anchor, model: Model, before: Path, after: Path, direction: Direction
+    ) -> "Merit":
+        """For the step from the trial point of `before` to that of `after`."""
+        point, move, infeasibility = before.trial, direction.move, direction.infeasibility
+        duals = point.duals + move.duals
+        penalties = _PENALTY * jnp.maximum(jnp.abs(duals), jnp.abs(point.duals))
+        # The slope along a Newton direction is minus a sum of positive terms.
+        barrier = point.duals * move.slacks * (move.slacks / point.slacks)
+        violation = penalties * jnp.abs(infeasibility) - duals * infeasibility
+        softened = model.qp.softness * move.duals * move.duals
+        decrease = direction.length * (
+            direction.decrement + jnp.sum(barrier + violation + softened)
+        )
+        rows = (penalties[0] + penalties[1])[: anchor.weights.size - 1]
+        search = LineSearch.of(decrease, with_objective(anchor.weights[0], rows))
+        descent = cls(anchor, search, direction.barrier, direction.length**2 * direction.curvature)
+
+        # The barrier gains about this much from the first move off the bounds.
+        gain = jnp.where(before.is_start & after.is_interior, model.scaling.work, jnp.inf)
+        search, zero = LineSearch.of(gain, jnp.abs(anchor.weights)), jnp.zeros_like(gain)
+        other = cls(anchor, search, jnp.zeros_like(direction.barrier), zero)
+        return select(before.descends_to(after, direction), descent, other)
+
+    @property
+    def modelled(self) -> Array:
+        """`move @ hessian @ move` for the present trial."""
+        return self.search.fraction**2 * self.curvature
+
+    def judge(
+        self, problem: FlatProblem, path: Path, at: Evaluation, sizes: Array, goal: Goal
+    ) -> Verdict:
+        """Armijo's rule. `sizes` are those of each function's terms."""
+        secant = compare(problem, self.anchor, at, sizes)
+        growth = path.trial.slacks / path.base.slacks
+        dual_move = (path.trial.duals - path.base.duals)[:, : problem.num_rows]
+        known = jnp.sum(weigh(self.barrier, growth - 1 - jnp.log(growth)))
+        known += jnp.sum(goal.softness * dual_move * dual_move) / 2
+        accepted, cut = self.search.judge(secant, known)
+        error = jnp.abs(jnp.abs(self.anchor.weights) @ secant.remainders - self.modelled / 2)
+        concave = secant.concave & jnp.any(self.anchor.move != 0)
+        return Verdict(
+            accepted, secant.finite, cut, concave, jnp.where(self.search.is_on, error, 0)
+        )
+
+    def shorten(self, cut: Array | float, path: Path) -> "Merit":
+        """Keep this share of an interior step. Undoing an active-set step leaves no secant."""
+        anchor = self.anchor.shorten(jnp.where(path.is_interior, cut, 0))
+        return self.replace(anchor=anchor, search=self.search.shorten(cut))
