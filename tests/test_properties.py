@@ -79,7 +79,7 @@ def test_flat_and_steep_losses_from_any_start(family):
     ("seed", "size", "dtype"), [(596, 6, "float64"), (4196, 8, "float32"), (4480, 8, "float32")]
 )
 def test_linear_programs_that_are_barely_infeasible_and_have_a_falling_ray(seed, size, dtype):
-    assert outcome(Recipe.from_seed(seed, size), dtype) == "right" or dtype == "float32"
+    assert outcome(Recipe.from_seed(seed, size), dtype) == "right"
 
 
 def test_float32_decides_most_problems():

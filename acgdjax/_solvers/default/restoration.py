@@ -20,6 +20,9 @@ from acgdjax._termination.certificates import is_far, shows_infeasible, shows_un
 # A point proves feasibility at this residual (float64, float32), far below the default tolerances,
 # so that rows which conflict by about the tolerance do not pass.
 _PROVEN = (1e-8, 2e-6)
+# In float32 even the start may be so far out that rounding hides such a conflict, so the search for
+# a proof begins at this share of it.
+_NEARER = (1.0, 1e-2)
 # A method that is stuck starts again from its point, where it measures the problem anew.
 _MOST_RETRIES = 2
 
@@ -53,11 +56,15 @@ class Restoration(Record):
             Goal.optimality(problem), jnp.array(False), no_rows, no_rows, x0, unknown, count(0)
         )
 
+    def first_point(self, problem: FlatProblem) -> Array:
+        """Where restoration begins after a solve has run far out."""
+        return problem.simple.project(by_precision(self.start, *_NEARER) * self.start)
+
 
 class Diagnosis(NamedTuple):
     """The verdicts, and the `Restart` cause if the method is to start again.
 
-    It does so from `restoration.start` if restoration is due, and otherwise from its own point.
+    It does so from `restoration.first_point` if that is due, and otherwise from its own point.
     """
 
     restoration: Restoration

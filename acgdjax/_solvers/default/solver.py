@@ -167,6 +167,7 @@ def _review(problem: FlatProblem, state: State, report: Report) -> State:
         stats=state.stats.add(**report.work),
     )
     is_hopeless = ~report.finite & (is_first | (progress.refusals >= _MOST_REFUSALS))
+    is_hopeless &= ~restoration.is_due  # that point is the solver's choice
     return state.conclude(is_hopeless, Status.NONFINITE).conclude(is_concave, Status.NONCONVEX)
 
 
@@ -209,10 +210,8 @@ def _recover_if_stuck(policy: Policy, problem: FlatProblem, state: State, report
     state = state.conclude(diagnosis.is_infeasible, Status.INFEASIBLE)
     state = state.conclude(diagnosis.is_unbounded, Status.UNBOUNDED)
     state = state.conclude(is_stalled, Status.STALLED)
-    x, cold = (
-        jnp.where(restoration.is_due, restoration.start, state.point),
-        0 * problem.multipliers0,
-    )
+    x = jnp.where(restoration.is_due, restoration.first_point(problem), state.point)
+    cold = jnp.zeros_like(state.multipliers)
     return _restart(policy, index, problem, state, x, cold, diagnosis.restart)
 
 
