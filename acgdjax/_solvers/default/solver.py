@@ -54,15 +54,15 @@ class Carry(Record):
 
 
 class RestartedACGD(Solver):
-    """The default solver: the paper's accelerated method with restarts, and a Newton method.
+    """The default solver: the paper's accelerated method, a limited-memory and a Newton method.
 
     It needs no constants and no bounded domain, and stops on the optimality conditions. With
-    `auto` a small problem is solved by Newton's method. A larger one starts with accelerated
-    steps, and changes to Newton's method or to a diagonal metric when that pays.
+    `auto` a small problem is solved by Newton's method. A larger one starts with steps that
+    need only gradients, and changes method when that pays.
 
     Args:
         metric: The norm of the step: `"identity"` or `"diagonal"` for the accelerated method,
-            `"dense"` for Newton's, or `"auto"`.
+            `"limited_memory"` for BFGS from the last moves, `"dense"` for Newton's, or `"auto"`.
         step: How a step is solved: `"sliding"` (products with the Jacobian), `"exact"`
             (factorizations) or `"auto"`.
         jacobian: `"dense"` forms the Jacobian of each constraint function, `"matrix_free"` only
@@ -74,7 +74,8 @@ class RestartedACGD(Solver):
     jacobian: str = static(default="auto")
 
     def __init__(self, metric: str = "auto", step: str = "auto", jacobian: str = "auto") -> None:
-        require_choice(metric, "metric", ("auto", "identity", "diagonal", "dense"))
+        metrics = ("auto", "identity", "diagonal", "limited_memory", "dense")
+        require_choice(metric, "metric", metrics)
         require_choice(step, "step", ("auto", "sliding", "exact"))
         require_choice(jacobian, "jacobian", ("auto", "dense", "matrix_free"))
         self._set(metric=metric, step_method=step, jacobian=jacobian)
