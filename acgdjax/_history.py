@@ -30,6 +30,7 @@ class History(Record):
     restarts: Array
     accelerated_steps: Array | int = 0
     newton_steps: Array | int = 0
+    limited_memory_steps: Array | int = 0
 
 
 def empty_history(state: State, length: int) -> History:

@@ -75,7 +75,8 @@ class _GoneModules(MetaPathFinder, Loader):
 
 def _with_method_counts(values: dict[str, Any]) -> dict[str, Any]:
     """They were not recorded. The product keeps the shape, the dtype and the kind of array."""
-    return values | dict.fromkeys(("accelerated_steps", "newton_steps"), values["steps"] * 0)
+    counts = ("accelerated_steps", "newton_steps", "limited_memory_steps")
+    return values | dict.fromkeys(counts, values["steps"] * 0)
 
 
 def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:

@@ -42,6 +42,7 @@ class Stats(Record):
         restarts: Restarts, of any cause.
         accelerated_steps: The steps that the default solver took with the accelerated method.
         newton_steps: Those that it took with a Newton method.
+        limited_memory_steps: Those that it took with the limited-memory method.
     """
 
     steps: Array
@@ -51,6 +52,7 @@ class Stats(Record):
     restarts: Array
     accelerated_steps: Array | int = 0
     newton_steps: Array | int = 0
+    limited_memory_steps: Array | int = 0
 
     def add(self, **work: Any) -> "Stats":
         """Add to some of the counts. They stop at the largest 32-bit integer."""
@@ -107,7 +109,7 @@ class State(Record):
             smoothness=jnp.ones_like(unknown),
             restart=count(Restart.NONE),
             status=count(Status.MAX_STEPS),
-            stats=Stats(*[count(0)] * 7),
+            stats=Stats(*[count(0)] * 8),
             carry=carry,
             layout=problem.layout,
         )

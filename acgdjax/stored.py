@@ -13,6 +13,7 @@ from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
 from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
 from acgdjax._solvers.default.hessians import Hessian
+from acgdjax._solvers.default.limited_memory import Curvatures, LimitedMemoryState
 from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._solvers.default.merit import Merit
 from acgdjax._solvers.default.method import Goal
@@ -30,6 +31,7 @@ from acgdjax._solvers.paper.minorants import Affine, Minorants, Polyhedron
 from acgdjax._solvers.paper.outer import Outer
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
 from acgdjax._stable_names import keep_names
+from acgdjax._steps.bfgs import Pairs
 from acgdjax._steps.central_path import Path
 from acgdjax._steps.primal_dual import Iterate
 from acgdjax._termination.residuals import Magnitudes, Scales

@@ -15,6 +15,7 @@ MODULES: dict[str, str] = {
     "speed": "experiments.benchmarks.speed.experiment",
     "reliability": "experiments.benchmarks.reliability",
     "scaling": "experiments.benchmarks.scaling",
+    "large": "experiments.benchmarks.large.experiment",
     "overhead": "experiments.benchmarks.overhead",
     "generated": "experiments.generated",
     "neyman_pearson": "experiments.applications.neyman_pearson",

@@ -72,6 +72,12 @@ class SimplePart(Record):
         return self.is_polyhedral and all(type(each) in (Space, BoxSet) for each in self.sets)
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether there is no bound and no kink."""
+        kinks = any(each is not None for each in (self.l1, self.groups, self.custom))
+        return not kinks and all(type(each) is Space for each in self.sets)
+
+    @property
     def has_regularizer(self) -> bool:
         """Whether there is any u."""
         return any(each is not None for each in (self.l1, self.l2, self.groups, self.custom))

@@ -44,6 +44,22 @@ class _Dual(NamedTuple):
     softness: Array
 
 
+class RowDual(NamedTuple):
+    """A dual problem in the rows alone, as a function of the change in their multipliers.
+
+    Attributes:
+        rows: The linearised rows before any change.
+        couple: How far a change lowers them.
+        diagonal: That map's diagonal, or an estimate.
+        energy: The squared length of the step, from a change and its image.
+    """
+
+    rows: Array
+    couple: Callable[[Array], Array]
+    diagonal: Array
+    energy: Callable[[Array, Array], Array]
+
+
 class _Ascent(NamedTuple):
     duals: Array
     force: Array
@@ -70,15 +86,34 @@ def sliding_step(sub: Subproblem, multipliers: Array, effort: Effort) -> tuple[S
     dual = _Dual(
         force=sub.jacobian.rmatvec,
         displacement=lambda force: point(force) - sub.center,
-        ascend=lambda duals, move, rates: _ascend_rows(sub, duals, move, rates),
+        ascend=lambda duals, move, rates: _ascend_rows(
+            sub, duals, sub.jacobian.matvec(move), rates
+        ),
         compliance=lambda force: jnp.sum(step * force**2),
         energy=lambda move: jnp.sum(sub.metric * move**2),
         diagonal=sub.jacobian.row_squares(step) + sub.softness,
         softness=sub.softness,
     )
-    end = _maximise(dual, multipliers, sub.center, effort)
+    end = _maximise(dual, multipliers, dual.energy(sub.center), effort)
     work = 2 * end.iterations + 1
     return Step(point(end.force), end.duals, end.converged, work, end.force), end.curvature
+
+
+def slide_on_rows(
+    sub: Subproblem, given: RowDual, multipliers: Array, effort: Effort
+) -> tuple[Array, Array, Array, Array]:
+    """The multipliers, whether they converged, the iterations, and the dual curvature found."""
+    dual = _Dual(
+        force=lambda duals: jnp.stack([duals - multipliers, given.couple(duals - multipliers)]),
+        displacement=lambda force: force,
+        ascend=lambda duals, force, rates: _ascend_rows(sub, duals, given.rows - force[1], rates),
+        compliance=lambda force: force[0] @ force[1],
+        energy=lambda force: given.energy(force[0], force[1]),
+        diagonal=given.diagonal + sub.softness,
+        softness=sub.softness,
+    )
+    end = _maximise(dual, multipliers, jnp.sum(sub.metric * sub.center**2), effort)
+    return end.duals, end.converged, end.iterations, end.curvature
 
 
 def _slide_in_dense_metric(
@@ -97,7 +132,8 @@ def _slide_in_dense_metric(
     def ascend(duals: Array, move: Array, rates: Array) -> Array:
         target = sub.center + move + duals[m:] / rates[m:]
         normal = rates[m:] * (target - sub.simple.prox(target, 1 / rates[m:]))
-        return jnp.concatenate([_ascend_rows(sub, duals[:m], move, rates[:m]), normal])
+        ascended = _ascend_rows(sub, duals[:m], sub.jacobian.matvec(move), rates[:m])
+        return jnp.concatenate([ascended, normal])
 
     dual = _Dual(
         force=lambda duals: duals[:m] @ rows + duals[m:],
@@ -110,24 +146,27 @@ def _slide_in_dense_metric(
     )
     target = sub.center - (sub.gradient + multipliers @ rows) / jnp.diag(sub.metric)
     normal = jnp.diag(sub.metric) * (target - sub.simple.prox(target, 1 / jnp.diag(sub.metric)))
-    end = _maximise(dual, jnp.concatenate([multipliers, normal]), sub.center, effort)
+    end = _maximise(dual, jnp.concatenate([multipliers, normal]), dual.energy(sub.center), effort)
     short = 1 / jnp.diag(sub.metric)
     point = sub.simple.prox(sub.center + displacement(end.force) + short * end.duals[m:], short)
     return Step(point, end.duals[:m], end.converged, 2 * end.iterations + 1), end.curvature
 
 
-def _ascend_rows(sub: Subproblem, duals: Array, move: Array, rates: Array) -> Array:
-    rows = sub.jacobian.matvec(move) - sub.softness * duals
+def _ascend_rows(sub: Subproblem, duals: Array, rows: Array, rates: Array) -> Array:
+    rows -= sub.softness * duals
     above = jnp.where(sub.upper < jnp.inf, duals + rates * (rows - sub.upper), 0)
     below = jnp.where(sub.lower > -jnp.inf, duals + rates * (rows - sub.lower), 0)
     return jnp.maximum(above, 0) + jnp.minimum(below, 0)
 
 
-def _maximise(dual: _Dual, start: Array, center: Array, effort: Effort) -> _Ascent:
-    """FISTA with backtracking and gradient restarts, scaled by the dual Hessian's diagonal."""
+def _maximise(dual: _Dual, start: Array, reach: Array, effort: Effort) -> _Ascent:
+    """FISTA with backtracking and gradient restarts, scaled by the dual Hessian's diagonal.
+
+    `reach` is the energy of x itself, whose rounding no step can resolve.
+    """
     rates = divide(1, dual.diagonal)
-    noise = (_ROUNDING * epsilon(center)) ** 2
-    floor = noise * dual.energy(center)
+    noise = (_ROUNDING * epsilon(reach)) ** 2
+    floor = noise * reach
 
     def iterate(now: _Ascent) -> _Ascent:
         move = dual.displacement(now.force_ahead)

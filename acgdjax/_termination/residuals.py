@@ -27,6 +27,8 @@ _NEGLIGIBLE = 1e-8
 _NO_FORCE = (1e-6, 3e-2)
 # A diagonal ignores coupling, so a force may move its variable this many times further.
 _COUPLING = (1e3, 1e1)
+# Curvature holds over this share of the distance to the nearest bound.
+_VALID = (1e-2, 1e-3)
 # A row is held to `tol` in its own units, but not below this share of `tol` times its size.
 _TIGHTEST_ROW = (3e-5, 1)
 # A secant estimate of the curvature fades at this rate, and may claim this many times the work
@@ -151,11 +153,14 @@ def assess(
     peak = jnp.maximum(scales.peak, jnp.abs(value))
     objective = _objective_size(value, own_work, curved_work, peak)
 
-    # Curvature at a point says nothing beyond the distance to a bound, where it may blow up.
+    # Curvature may blow up at a bound, so it holds only over a share of the distance to one.
     lower, upper = simple.bounds(x)
-    trusted = jnp.minimum(jnp.sqrt(divide(objective, curvature)), jnp.minimum(x - lower, upper - x))
-    force_sizes = forces + curvature * (trusted + ROUNDING * eps / default_tolerance(x) * size)
+    valid, tol = by_precision(x, *_VALID) * jnp.minimum(x - lower, upper - x), default_tolerance(x)
+    trusted = jnp.minimum(jnp.sqrt(divide(objective, curvature)), valid / tol)
+    force_sizes = forces + curvature * (trusted + ROUNDING * eps / tol * size)
     force_sizes += divide(by_precision(x, *_NO_FORCE) * objective, largest(scales.extent))
+    # Whatever the curvature, a force gains at most its work over the width of X.
+    force_sizes = jnp.maximum(force_sizes, divide(objective, upper - lower))
 
     # One proximal-gradient step, of a length that moves each variable by about its own size.
     work = jnp.maximum(linear_work + curved_work, objective)
@@ -169,8 +174,11 @@ def assess(
 
     priced = problem.priced(at.rows, multipliers)
     boundary = jnp.sum(move * (slope - move / steps)) + penalty - simple.value(x - move)
+    room = jnp.where(move > 0, x - lower, upper - x)
     distance = divide(by_precision(x, *_COUPLING) * unbalanced, curvature, jnp.inf)
-    gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ jnp.minimum(size, distance)
+    distance = jnp.minimum(size, distance)
+    distance = jnp.where((unbalanced > curvature * valid) & (room < jnp.inf), room, distance)
+    gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ distance
     # No gap can be told from the rounding of the Lagrangian, nor be claimed below it.
     gap = jnp.maximum(gap - ROUNDING * eps * linear_work, 0) + eps * linear_work / ROUNDING
 

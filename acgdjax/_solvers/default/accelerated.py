@@ -10,7 +10,7 @@ from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import count, divide, tiny
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.diagonal_metric import diagonal_metric
-from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.line_search import JAMMED, LineSearch, tally
 from acgdjax._solvers.default.method import Goal, Report, Situation, first_cause
 from acgdjax._status import Restart
 from acgdjax._steps.exact import exact_step
@@ -62,6 +62,7 @@ class AcceleratedState(Record):
         smoothness: L.
         metric: The diagonal of the norm, or 1.
         is_refused: Whether the last trial point was refused.
+        refusals: Their `tally`.
         failures: The subproblems in a row that were not solved.
         steps: The accepted steps since the start.
         renewal: The step at which to estimate the diagonal again.
@@ -77,6 +78,7 @@ class AcceleratedState(Record):
     smoothness: Array
     metric: Array
     is_refused: Array
+    refusals: Array
     failures: Array
     steps: Array
     renewal: Array
@@ -112,6 +114,7 @@ class Accelerated(NamedTuple):
             smoothness=one,
             metric=jnp.ones_like(x) if self.metric == "diagonal" else one,
             is_refused=no,
+            refusals=count(0),
             failures=count(0),
             steps=count(0),
             renewal=count(0),
@@ -146,7 +149,7 @@ class Accelerated(NamedTuple):
         seen = divide(anchor.move @ slope_change, length, state.smoothness)
         adapted = _adapt_smoothness(state, seen, situation.idle)
         state = state.replace(
-            smoothness=when(is_start, lambda: _first_smoothness(problem, at, goal), adapted)
+            smoothness=when(is_start, lambda: first_smoothness(problem, at, goal), adapted)
         )
         renews, calls = jnp.array(False), count(0)
         if self.metric == "diagonal":
@@ -211,9 +214,10 @@ class Accelerated(NamedTuple):
                 (turned, Restart.MOMENTUM),
                 (renews & ~is_start, Restart.METRIC),
             ),
-            struggles=stepped.failures >= _MOST_FAILURES,
+            struggles=(stepped.failures >= _MOST_FAILURES) | (state.refusals >= JAMMED),
         )
-        return select(accepted, stepped, refused), report
+        refusals = tally(state.refusals, accepted)
+        return select(accepted, stepped, refused).replace(refusals=refusals), report
 
     def _solve(
         self, sub: Subproblem, state: AcceleratedState, enabled: Array
@@ -258,7 +262,7 @@ def _compare(
     return secant.replace(concave=when(secant.concave, confirm, secant.concave))
 
 
-def _first_smoothness(problem: FlatProblem, at: Evaluation, goal: Goal) -> Array:
+def first_smoothness(problem: FlatProblem, at: Evaluation, goal: Goal) -> Array:
     """A guess whose step is about as long as x, or as the way to the furthest violated row."""
     excess = problem.excess(at.rows)
     distances = divide(excess**2, at.jacobian.row_squares(jnp.ones_like(at.value)))

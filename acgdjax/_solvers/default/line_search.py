@@ -18,6 +18,14 @@ _SUFFICIENT_DECREASE = 1e-2
 _FORGIVEN = 0.02
 # A refused step is cut to a share in this range, the usual safeguard on interpolation.
 _DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.5
+# A method is jammed when refused points outnumber accepted ones by this many, as happens while
+# multipliers run away. That leaves room for the cuts after a first step of a wildly wrong length.
+JAMMED = 32
+
+
+def tally(refusals: Array, accepted: Array) -> Array:
+    """How far refused points outnumber accepted ones, in the latest stretch where they do."""
+    return jnp.where(accepted, jnp.maximum(refusals - 1, 0), refusals + 1)
 
 
 class LineSearch(Record):

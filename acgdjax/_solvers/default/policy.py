@@ -10,6 +10,7 @@ from acgdjax._flat.problem import FlatProblem, has_hessian, has_linear_rows, is_
 from acgdjax._numerics import default_tolerance
 from acgdjax._solvers.default.accelerated import Accelerated
 from acgdjax._solvers.default.hessians import Renewal
+from acgdjax._solvers.default.limited_memory import LimitedMemory
 from acgdjax._solvers.default.method import Method
 from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.proximal_newton import ProximalNewton
@@ -28,13 +29,19 @@ _WIDE_JACOBIAN = 10_000
 # Newton's method goes first on up to this many variables, if its step costs at most this many
 # accelerated ones. Linear rows allow more, as they are where sliding is slowest.
 _SMALL, _CHEAP, _CHEAP_WITH_LINEAR_ROWS = 500, 10, 30
-# The accelerated method hands over once it has cost about as much as this many Newton steps, and
-# never before it has had a few steps. With no Newton method to follow, it has a fixed number.
+# The first method hands over once it has cost about as much as this many Newton steps, and
+# never before it has had a few steps. One accelerated method gives way to another at a fixed step.
 _NEWTON_STEPS, _LEAST_STEPS, _FIRST_ORDER_STEPS = 5, 10, 100
-# It is stuck after this many steps without progress.
+# The accelerated method is stuck after this many steps without progress.
 _IDLE_STEPS = 30
 # First-order residuals cannot see a flat valley, and curvature this uneven is the sign of one.
 _UNEVEN = 1e6
+# The limited-memory method keeps this many pairs. Bounds and kinks cost it products of all pairs
+# with each other, and the smaller number took about 5% more gradients there.
+_PAIRS, _PAIRS_ON_FACES = 20, 10
+# It holds this many rows as an array, beyond which their products with each other cost more than
+# sliding does. Past `_FEW_ROWS`, they must also have at most this many entries.
+_HELD_ROWS, _HELD_ENTRIES = 64, 4e6
 # Costs are in entries read. Launching a step costs this many, sliding makes this many passes over
 # the rows, and a product of matrices runs this many times as fast for each entry.
 _LAUNCH, _SLIDING_PASSES, _MATRIX_SPEED = 5e4, 20, 20
@@ -51,17 +58,22 @@ class Policy(NamedTuple):
         self, state: State, tol: Array, scales: Scales, idle: Array, in_trouble: Array
     ) -> Array:
         """Whether the second method should take over from the first."""
-        steps, solved = state.stats.steps + 1, state.error <= tol
+        (first, second), steps = self.methods, state.stats.steps + 1
+        is_dearer = steps >= _NEWTON_STEPS * self.cost_ratio + _LEAST_STEPS
+        if isinstance(first, LimitedMemory):
+            due = in_trouble | (idle >= first.patience(steps))
+            return due if isinstance(second, Accelerated) else due | is_dearer
+        solved = state.error <= tol
         curvature = scales.curvature
         uneven = jnp.max(curvature) > _UNEVEN * jnp.min(
             curvature, where=curvature > 0, initial=jnp.inf
         )
         due = in_trouble | (idle >= _IDLE_STEPS) | (solved & uneven)
-        if isinstance(self.methods[1], Accelerated):
+        if isinstance(second, Accelerated):
             return due | (steps >= _FIRST_ORDER_STEPS)
         if self.cost_ratio <= _CHEAP:  # Newton steps finish the solve, and so check the answer
             due |= uneven | solved | (state.error <= default_tolerance(tol) ** 0.5)
-        return due | (steps >= _NEWTON_STEPS * self.cost_ratio + _LEAST_STEPS)
+        return due | is_dearer
 
 
 def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Policy:
@@ -79,7 +91,14 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
         step = "sliding" if step == "auto" else step
         return Accelerated(metric, step, matrix_free, reuses_sizes=m * n >= _WIDE_JACOBIAN)
 
-    step_cost, hessian_cost, factoring_cost = _costs(problem)
+    holds_rows = not matrix_free and (
+        m <= _FEW_ROWS or (m <= _HELD_ROWS and m * n <= _HELD_ENTRIES)
+    )
+    pairs = _PAIRS if simple.is_smooth else _PAIRS_ON_FACES
+    limited_memory = LimitedMemory(pairs, holds_rows, matrix_free)
+
+    oracle_cost, sliding_cost, hessian_cost, factoring_cost = _costs(problem)
+    step_cost = _LAUNCH + oracle_cost + sliding_cost
     ratio = 2 + min(round((hessian_cost + factoring_cost) / step_cost), _MOST_RATIO)
     renewal: Renewal = "when stale" if hessian_cost > 2 * (step_cost + factoring_cost) else "always"
     renewal = "once" if is_quadratic(problem, rows=1) else renewal
@@ -88,29 +107,37 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     is_cheap = ratio <= (_CHEAP_WITH_LINEAR_ROWS if has_linear_rows(problem) else _CHEAP)
     is_small = fits and width <= _SMALL and is_cheap and factorizes and has_hessian(problem)
 
+    # A learnt metric saves gradients. That gains nothing where Newton steps are about as cheap, or
+    # where the time goes on sliding over the many rows of a quadratic problem.
+    mostly_slides = is_quadratic(problem) and not holds_rows and sliding_cost > oracle_cost
+    learns = step != "exact" and not (fits and (ratio <= _CHEAP or mostly_slides))
+
     methods: list[Method]
     if metric == "dense" or (metric == "auto" and is_small):
         methods = [newton]
-    elif metric != "auto":
+    elif metric in ("identity", "diagonal"):
         methods = [accelerated(metric)]
         methods += [accelerated(metric, "exact")] if step == "auto" and fits and factorizes else []
     elif simple.is_euclidean_only:
         methods = [accelerated("identity")]
+    elif metric == "limited_memory":
+        methods = [limited_memory, accelerated("diagonal")]
     else:
-        methods = [accelerated("identity"), newton if fits else accelerated("diagonal")]
+        first = limited_memory if learns else accelerated("identity")
+        methods = [first, newton if fits else accelerated("diagonal")]
     return Policy(tuple(methods), ratio)
 
 
-def _costs(problem: FlatProblem) -> tuple[float, float, float]:
-    """The costs of an accelerated step, of a Hessian, and of a few factorisations."""
+def _costs(problem: FlatProblem) -> tuple[float, float, float, float]:
+    """The costs of an oracle call, of sliding, of a Hessian, and of a few factorisations."""
     n, m = _program_width(problem), problem.num_rows
     blocks = [problem.objective, *problem.blocks]
     curved = [block for block in blocks if not block.is_linear]
     linear = sum(block.cost for block in blocks if block.is_linear)
     jacobian = n * sum(block.size for block in problem.blocks if not block.is_linear)
-    step = _LAUNCH + sum(block.cost for block in curved) + _SLIDING_PASSES * (linear + jacobian)
+    oracle, sliding = sum(block.cost for block in curved), _SLIDING_PASSES * (linear + jacobian)
     hessian = sum(b.cost * n * (2 / _MATRIX_SPEED if b.has_hessian else 1) for b in curved)
-    return step, hessian, 4 * n * n * (m + n / 3) / _MATRIX_SPEED
+    return oracle, sliding, hessian, 4 * n * n * (m + n / 3) / _MATRIX_SPEED
 
 
 def _program_width(problem: FlatProblem) -> int:
@@ -128,6 +155,11 @@ def _refuse_conflicts(problem: FlatProblem, metric: str, step: str, jacobian: st
         raise ValueError(
             "step='exact' does not apply to Ball, Projection, GroupLasso or Prox, whose steps are "
             "not quadratic programs. Use step='sliding' or 'auto'."
+        )
+    if step == "exact" and metric == "limited_memory":
+        raise ValueError(
+            "step='exact' does not apply to metric='limited_memory', which forms no dense "
+            "matrix to factorize. Use step='sliding' or 'auto'."
         )
     if jacobian == "matrix_free" and (metric == "dense" or step == "exact"):
         option = "metric='dense'" if metric == "dense" else "step='exact'"

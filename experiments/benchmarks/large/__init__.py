@@ -1,0 +1,1 @@
+"""Large problems with correlated data: gradient calls and time, beside other solvers."""
