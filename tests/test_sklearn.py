@@ -117,6 +117,7 @@ def test_large_sparse_data_stay_sparse_and_meet_the_optimality_conditions():
     assert multiplier > 0 and model.covariance_[0] == pytest.approx(0.01, rel=1e-4)
     assert np.linalg.norm(slope + multiplier * normal) < 1e-4 * np.linalg.norm(slope)
     assert abs(errors.sum()) < 1e-6
+    assert model.n_iter_ < 40
 
 
 def test_grid_search_over_a_pipeline():

@@ -155,6 +155,7 @@ def everything_stored():
     starts = [(solver, PROBLEM) for solver in cases.DEFAULT_SOLVERS.values()]
     starts += [
         (ax.RestartedACGD("dense"), ax.Problem(cases.half_square)),
+        (ax.RestartedACGD("limited_memory"), PROBLEM),
         (ax.APDB(), ax.Problem(cases.distance, [sparse, cases.balls])),
     ]
     states = [jax.eval_shape(functools.partial(s.init, problem), START) for s, problem in starts]

@@ -1,4 +1,4 @@
-"""How the time per step and the peak memory grow with the size of two large problems."""
+"""How the time per step and the peak memory grow with the size of large problems."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from experiments.registry import Cell, Row
 from experiments.runner.report import figure, markdown, style
 from experiments.runner.schema import Count, Positive, Seed, Some
 
-_PROBLEMS = {"smooth": large.smooth, "sparse": large.sparse_linear}
+_PROBLEMS = {"smooth": large.smooth, "sparse": large.sparse_linear, "text": large.text}
 _MEASURES = {"step_seconds": "Seconds per step", "peak_mb": "Peak MB"}
 
 
@@ -24,7 +24,7 @@ _MEASURES = {"step_seconds": "Seconds per step", "peak_mb": "Peak MB"}
 class Config:
     """`sizes` gives the numbers of variables for each problem. `time_limit` is in seconds."""
 
-    sizes: dict[Literal["smooth", "sparse"], Some[Count]]
+    sizes: dict[Literal["smooth", "sparse", "text"], Some[Count]]
     seed: Seed = 0
     time_limit: Positive = 600.0
 
@@ -82,7 +82,8 @@ def table(config: Config, rows: pd.DataFrame) -> str:
     return markdown(shown) + (
         f"\n“smooth” has {large.SMOOTH_ROWS} dense nonlinear constraints. “sparse” has as many "
         f"linear rows as variables, with {large.ENTRIES_PER_ROW} entries in each. Both are built "
-        "around a known solution. Times leave out compilation. Memory is the resident peak of the "
+        "around a known solution. “text” has correlated word counts, and is judged by its duality "
+        "gap. Times leave out compilation. Memory is the resident peak of the "
         "whole process, data included. Growth is from the row above.\n"
     )
 

@@ -14,7 +14,7 @@ from scipy import signal, sparse
 import acgdjax as ax
 from experiments import datasets
 
-_RIDGE = 1e-3
+RIDGE = 1e-3
 _TOPICS, _CLASSES, _FACTORS, _ATTRIBUTES = 12, 10, 20, 3
 
 
@@ -87,7 +87,7 @@ def spambase(size: int, seed: int) -> Correlated:
 
 
 def _misses(w: Array, data: Any) -> Array:
-    return jnp.mean(jax.nn.softplus(-(data[0] @ w))) + _RIDGE * (w @ w) / 2
+    return jnp.mean(jax.nn.softplus(-(data[0] @ w))) + RIDGE * (w @ w) / 2
 
 
 def _false_alarms(w: Array, data: Any) -> Array:
@@ -116,7 +116,7 @@ def _class_losses(w: Array, data: Any) -> Array:
 
 
 def _first_class(w: Array, data: Any) -> Array:
-    return _class_losses(w, data)[0] + _RIDGE * (w @ w) / 2
+    return _class_losses(w, data)[0] + RIDGE * (w @ w) / 2
 
 
 def _other_classes(w: Array, data: Any) -> Array:

@@ -1,7 +1,7 @@
-"""Two large problems, each built around a known solution.
+"""Large problems whose answers can be judged without another solver.
 
-Both minimise a weighted squared distance to a target. The target is placed so that a chosen
-point and chosen multipliers satisfy the optimality conditions.
+Two minimise a weighted squared distance to a target, which is placed so that a chosen point and
+chosen multipliers satisfy the optimality conditions. The third is judged by its duality gap.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import acgdjax as ax
 from experiments import datasets
+from experiments.benchmarks.workloads import correlated
 
 SMOOTH_ROWS = 10
 ENTRIES_PER_ROW = 5
@@ -75,6 +76,27 @@ def sparse_linear(n: int, seed: int) -> Planted:
         return datasets.judge(_objective(x, data), _objective(solution, data), x, A @ x - upper, A)
 
     return Planted(_arguments(data, ax.Linear(A, upper=upper)), judge)
+
+
+def text(n: int, seed: int) -> Planted:
+    """The false-alarm limit on counts of n words. Its ridge makes the Lagrangian strongly convex."""
+    problem = correlated.text(n, seed)
+    *tables, limit = problem.data
+
+    def loss(table: Any, sign: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+        counts = sparse.coo_array((table.data, tuple(np.asarray(table.indices).T)), table.shape)
+        scores = sign * (counts @ x)
+        return np.logaddexp(0, scores).mean(), sign * (expit(scores) @ counts) / scores.size
+
+    def judge(x: np.ndarray) -> datasets.Verdict:
+        (misses, slope), (alarms, normal) = loss(tables[0], -1, x), loss(tables[1], 1, x)
+        value, slope = misses + correlated.RIDGE * (x @ x) / 2, slope + correlated.RIDGE * x
+        multiplier = max(-(slope @ normal) / (normal @ normal), 0)
+        force = slope + multiplier * normal
+        bound = value + multiplier * (alarms - limit) - force @ force / (2 * correlated.RIDGE)
+        return datasets.judge(value, bound, x, alarms - limit, normal)
+
+    return Planted(problem.arguments(), judge)
 
 
 def _pushed(rng: np.random.Generator, solution: np.ndarray, push: Any) -> Data:
