@@ -79,7 +79,7 @@ def sparse_linear(n: int, seed: int) -> Planted:
 
 
 def text(n: int, seed: int) -> Planted:
-    """The false-alarm limit on counts of n words. Its ridge makes the Lagrangian strongly convex."""
+    """The false-alarm limit on counts of n words, whose ridge makes it strongly convex."""
     problem = correlated.text(n, seed)
     *tables, limit = problem.data
 
