@@ -26,7 +26,7 @@ class Schedule(Record):
 
 
 def run(solver: Any, problem: FlatProblem, x0: Array, schedule: Schedule) -> Carry:
-    """Step until a verdict or `max_steps`. The state returned has no carry."""
+    """Step until a verdict or `max_steps`. The last state carries only the kinks' `Contact`."""
     return solve_locally(_run, problem, solver, x0, schedule)
 
 
@@ -37,11 +37,12 @@ def _run(problem: FlatProblem, solver: Any, x0: Array, schedule: Schedule) -> Ca
     built_on_base = isinstance(solver, Solver)
     for stage in solver._stages(problem) if built_on_base else [Stage(solver.step)]:
         state, history = _run_stage(stage, problem, schedule, bar, (state, history))
+    contact = solver._contact(problem, state) if built_on_base else None
     if built_on_base:
         state = solver.finish(problem, state)
     if bar is not None:
         bar.close(state)
-    return state.replace(carry=None), history
+    return state.replace(carry=contact), history
 
 
 def first_state(solver: Any, problem: FlatProblem, x0: Array) -> State:

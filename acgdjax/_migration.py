@@ -22,6 +22,7 @@ from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History
 from acgdjax._numerics import count, default_tolerance
 from acgdjax._pytree import EARLIER_FORMS, EarlierForm
+from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver
 from acgdjax._staging import is_traced
 from acgdjax._state import State, Stats
@@ -79,6 +80,10 @@ def _with_method_counts(values: dict[str, Any]) -> dict[str, Any]:
     return values | dict.fromkeys(counts, values["steps"] * 0)
 
 
+def _with_no_obstacle(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {"obstacle": values["status"] * 0}
+
+
 def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
     return lambda values: {name: values[name] for name in names}
 
@@ -86,6 +91,7 @@ def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
 _COUNTS = "steps gradient_calls hessian_calls matvecs restarts"
 _MEASURES = "value violation lower_bound smoothness restart"
 _RESIDUALS = "stationarity feasibility complementarity"
+_SOLUTION = "x value multipliers status residuals lower_bound stats history"
 _SCALES = "extent curvature objective peak"
 _ANCHOR = "point value gradient rows weight multipliers slope row_changes"
 
@@ -95,6 +101,7 @@ EARLIER_FORMS.update(
     {
         Stats: EarlierForm(_COUNTS.split(), _with_method_counts),
         History: EarlierForm(f"{_MEASURES} {_RESIDUALS} {_COUNTS}".split(), _with_method_counts),
+        Solution: EarlierForm(_SOLUTION.split(), _with_no_obstacle),
         Scales: EarlierForm(f"{_SCALES} floor value".split(), _keeping(*_SCALES.split())),
         # These two were stored only in the carry that is lost.
         Anchor: EarlierForm(_ANCHOR.split(), _keeping()),

@@ -10,6 +10,8 @@ from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards
 from acgdjax._flat.snapshot import snapshot
 from acgdjax._flat.tracing import as_scalar
+from acgdjax._kinks.contact import Contact
+from acgdjax._kinks.obstacles import likely_obstacle
 from acgdjax._loop import Schedule, run
 from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_array, as_arrays, as_count, describe, require_nonnegative
@@ -53,8 +55,9 @@ def minimize(
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for smooth convex f and g.
+    """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for convex f and g.
 
+    They must be smooth, but for `abs`, maxima, minima and norms, which the default solver finds.
     This is a pure function that works under `jit`, `vmap`, `grad` and the rest. Each call reads
     the functions and their data anew, and compiles only if their code or shapes are new. It
     computes in the dtype of `x0`. Wrong input raises before the first step; numerical outcomes
@@ -120,7 +123,7 @@ def _build(request: _Request) -> Program:
             stage(lambda stated: flatten_on_shards(rebuild(stated).problem, layout, others), stated)
         )
 
-    def solve(numbers: list[Any]) -> Solution:
+    def solve(numbers: list[Any]) -> tuple[Solution, Contact | None]:
         request = rebuild_request(numbers)
         with full_precision():
             x0 = layout.ravel(request.x0)
@@ -131,7 +134,8 @@ def _build(request: _Request) -> Program:
                 problem = with_warm_start(problem, request.multipliers0)
             schedule = request.schedule.replace(max_steps=count(request.schedule.max_steps))
             state, history = run(request.solver, problem, x0, schedule)
-        return Solution(
+            obstacle = likely_obstacle(problem, rounds_kinks=state.carry is not None)
+        solution = Solution(
             x=state.x,
             value=state.value,
             multipliers=problem.row_layout.unravel(state.multipliers),
@@ -140,7 +144,9 @@ def _build(request: _Request) -> Program:
             lower_bound=state.lower_bound,
             stats=state.stats,
             history=history,
+            obstacle=count(obstacle),
         )
+        return solution, state.carry
 
     return differentiable(compile_staged(stage(solve, numbers)), pose)
 

@@ -9,7 +9,7 @@ from jax import Array
 from acgdjax._history import History
 from acgdjax._pytree import PyTree, Record
 from acgdjax._state import Residuals, Stats
-from acgdjax._status import MESSAGES, Status
+from acgdjax._status import ADVICE, KINKED, MESSAGES, Obstacle, Status
 
 
 class Solution(Record):
@@ -25,6 +25,7 @@ class Solution(Record):
         lower_bound: A proven lower bound on the optimum, or -inf where there is none.
         stats: The `Stats` of the work done.
         history: The `History` when it was asked for, otherwise `None`.
+        obstacle: A code for the operation that `message` names if the solve stalls.
     """
 
     x: PyTree
@@ -35,6 +36,7 @@ class Solution(Record):
     lower_bound: Array
     stats: Stats
     history: History | None
+    obstacle: Array | int = 0
 
     @property
     def success(self) -> Array:
@@ -48,9 +50,9 @@ class Solution(Record):
             return "The status is not known while the solve is being traced."
         codes = np.asarray(self.status)
         if codes.ndim == 0:
-            return MESSAGES[Status(int(codes))]
+            return self._explain(Status(int(codes)))
         return "\n".join(
-            f"{number} of {codes.size} {Status(code).name}: {MESSAGES[Status(code)]}"
+            f"{number} of {codes.size} {Status(code).name}: {self._explain(Status(code))}"
             for code, number in zip(*np.unique(codes, return_counts=True), strict=True)
         )
 
@@ -71,6 +73,10 @@ class Solution(Record):
             f"  residuals  {residuals}\n"
             f"  work       {work}"
         )
+
+    def _explain(self, status: Status) -> str:
+        advice = ADVICE.get(Obstacle(int(np.max(self.obstacle)))) if status in KINKED else None
+        return f"{MESSAGES[status]} {advice}" if advice else MESSAGES[status]
 
     def _is_concrete(self) -> bool:
         array = isinstance(self.status, jax.Array | np.ndarray | np.generic)

@@ -39,6 +39,19 @@ class Restart(enum.IntEnum):
     GAP = 7
 
 
+class Obstacle(enum.IntEnum):
+    """What may hold a kink that the solver cannot round off, the likeliest first."""
+
+    NONE = 0
+    SOLVER = 1
+    SORT = 2
+    SPECTRUM = 3
+    WINDOW = 4
+    BRANCH = 5
+    OPAQUE = 6
+    ENTANGLED = 7
+
+
 MESSAGES = {
     Status.SOLVED: "Solved to the tolerance.",
     Status.MAX_STEPS: (
@@ -64,7 +77,40 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped before the tolerance was met. Loosen tol, use float64, and check that "
-        "the functions are smooth and any hand-written derivative is right. For the paper's "
-        "sliding methods, raise max_inner_steps."
+        "any hand-written derivative is right. For the paper's sliding methods, raise "
+        "max_inner_steps."
+    ),
+}
+
+# Said after the message of a status that a kink can cause.
+KINKED = (Status.MAX_STEPS, Status.NONFINITE, Status.STALLED)
+ADVICE = {
+    Obstacle.SOLVER: (
+        "A function has a kink (abs, a maximum or a norm), and only the default solver handles "
+        "those. Leave out solver=."
+    ),
+    Obstacle.SORT: (
+        "A function applies sort or top_k to x, whose kinks the solver cannot handle. Write the "
+        "sum of the k largest entries of v as k * t + relu(v - t).sum(), with one more variable t."
+    ),
+    Obstacle.SPECTRUM: (
+        "A function takes eigenvalues or singular values, which have kinks where they meet or "
+        "vanish. Use a smooth function of all of them, such as logsumexp, or a Projection or Prox."
+    ),
+    Obstacle.WINDOW: (
+        "A function takes a running, windowed or segment maximum or minimum, whose kinks the "
+        "solver cannot handle. Write it with jnp.maximum in lax.scan, or with .max() over an axis."
+    ),
+    Obstacle.BRANCH: (
+        "A function has a where, a cond, a sign or an index that depends on x. If that makes a "
+        "kink, the solver cannot handle it: write it with abs, jnp.maximum or jnp.minimum."
+    ),
+    Obstacle.OPAQUE: (
+        "The solver cannot see inside an Oracle, a host function, a custom_vjp or a while_loop. "
+        "If one has a kink, write it in plain jax.numpy, or give each smooth piece its own row."
+    ),
+    Obstacle.ENTANGLED: (
+        "An abs, a maximum or a norm enters a product with x, or another operation that the solver "
+        "cannot follow. If its kink matters, bound it by one more variable and use that instead."
     ),
 }

@@ -12,6 +12,7 @@ from acgdjax._model.constraints import Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
 from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
+from acgdjax._solvers.default.augmented import AugmentedState, Measures
 from acgdjax._solvers.default.hessians import Hessian
 from acgdjax._solvers.default.limited_memory import Curvatures, LimitedMemoryState
 from acgdjax._solvers.default.line_search import LineSearch
@@ -21,6 +22,7 @@ from acgdjax._solvers.default.newton import NewtonState
 from acgdjax._solvers.default.progress import Best, Progress
 from acgdjax._solvers.default.proximal_newton import ProximalNewtonState
 from acgdjax._solvers.default.restoration import Restoration
+from acgdjax._solvers.default.rounded_newton import RoundedNewtonState
 from acgdjax._solvers.default.solver import Carry
 from acgdjax._solvers.paper.adaptive import Memory as AdaptiveMemory
 from acgdjax._solvers.paper.apdb import _Memory as APDBMemory

@@ -18,6 +18,8 @@ MODULES: dict[str, str] = {
     "large": "experiments.benchmarks.large.experiment",
     "overhead": "experiments.benchmarks.overhead",
     "generated": "experiments.generated",
+    "kinks_reliability": "experiments.kinks.reliability",
+    "kinks_speed": "experiments.kinks.speed",
     "neyman_pearson": "experiments.applications.neyman_pearson",
     "fairness": "experiments.applications.fairness",
     "frontier": "experiments.applications.frontier",

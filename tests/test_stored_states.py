@@ -57,6 +57,8 @@ def test_an_old_pickle_is_whole(name):
     for path in [path for path in numbers if path.endswith(NEW_COUNTS)]:
         dtype, steps = numbers[path.rpartition(".")[0] + ".steps"]
         assert numbers.pop(path) == (dtype, np.zeros_like(steps).tolist())
+    for path in [path for path in numbers if path.endswith(".obstacle")]:
+        assert not np.any(numbers.pop(path)[1])
     np.testing.assert_equal(numbers, pickle.loads(FILES["numbers"])[name.partition(".")[0]])
 
 
@@ -156,6 +158,8 @@ def everything_stored():
     starts += [
         (ax.RestartedACGD("dense"), ax.Problem(cases.half_square)),
         (ax.RestartedACGD("limited_memory"), PROBLEM),
+        (ax.RestartedACGD(), ax.Problem(jnp.linalg.norm)),
+        (ax.RestartedACGD("identity"), ax.Problem(jnp.linalg.norm)),
         (ax.APDB(), ax.Problem(cases.distance, [sparse, cases.balls])),
     ]
     states = [jax.eval_shape(functools.partial(s.init, problem), START) for s, problem in starts]

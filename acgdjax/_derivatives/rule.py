@@ -13,22 +13,28 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from acgdjax._derivatives.tangents import solution_tangents
+from acgdjax._kinks.contact import Contact
 from acgdjax._program import Program
 from acgdjax._pytree import PyTree
 from acgdjax._solution import Solution
 from acgdjax._staging import Staged, is_traced
 
+Result = tuple[Solution, Contact | None]
+
 
 def differentiable(solve: Program, pose: Staged) -> Program:
-    """Give `solve` derivatives. `pose` makes the flat problem from the first of its numbers."""
+    """Give derivatives to `solve`, of whose `Result` only the solution is returned.
+
+    `pose` makes the flat problem from the first of its numbers.
+    """
     # The rule may be traced long after this call, so it must close over no array.
     run, bare, stated = solve.function, pose.replace(captured=[]), len(pose.jaxpr.invars)
 
     @jax.custom_jvp
-    def acgdjax_ruled(captured: PyTree, numbers: list[Any]) -> Solution:
+    def acgdjax_ruled(captured: PyTree, numbers: list[Any]) -> Result:
         return run(captured[0], numbers)
 
-    def dispatch(captured: PyTree, numbers: list[Any]) -> Solution:
+    def dispatch(captured: PyTree, numbers: list[Any]) -> Result:
         traced = is_traced([captured, numbers])
         return acgdjax_ruled(captured, numbers) if traced else run(captured[0], numbers)
 
@@ -44,18 +50,19 @@ def differentiable(solve: Program, pose: Staged) -> Program:
         return solution_tangents(problem_of, *inputs)
 
     @functools.partial(acgdjax_ruled.defjvp, symbolic_zeros=True)
-    def rule(primals: PyTree, tangents: PyTree) -> tuple[Solution, Solution]:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
         with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
-            solution = dispatch(*primals)  # through the rule again, for higher orders
-        still = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
+            result = dispatch(*primals)  # through the rule again, for higher orders
+        still = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
         moves = {i: each for i, each in enumerate(data_of(*tangents)) if _moves(each)}
         if not moves:
-            return solution, still
-        answer = (solution.x, solution.multipliers, solution.status)
+            return result, still
+        solution, contact = result
+        answer = (solution.x, solution.multipliers, solution.status, contact)
         x, value, multipliers = acgdjax_derivative(data_of(*primals), moves, *answer)
-        return solution, still.replace(x=x, value=value, multipliers=multipliers)
+        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), still[1])
 
-    return Program((solve.captured, pose.captured), dispatch)
+    return Program((solve.captured, pose.captured), lambda *inputs: dispatch(*inputs)[0])
 
 
 def _moves(tangent: Any) -> bool:

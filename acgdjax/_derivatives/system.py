@@ -76,15 +76,21 @@ class System:
         return self.units.rows[:, None] * self.jacobian.dense() * self.units.variables
 
 
-def linearize_conditions(problem: FlatProblem, x: Array, multipliers: Array) -> System:
-    """The system at a solution. It can itself be differentiated, with its units held fixed."""
+def linearize_conditions(
+    problem: FlatProblem, x: Array, multipliers: Array, gauge: FlatProblem | None = None
+) -> System:
+    """The system at a solution. It can itself be differentiated, with its units held fixed.
+
+    Units follow the curvature of `gauge`, if that of the problem is artificial.
+    """
     entries = problem.num_rows * x.size
     is_small = x.size <= _SMALL_VARIABLES and entries <= _SMALL_ENTRIES
     fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES
     problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
     at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
     hessian = Hessian(problem, x, multipliers, stored=is_small)
-    units = lax.stop_gradient(choose_units(problem, at, multipliers, hessian.diagonal()))
+    measured = hessian if gauge is None else Hessian(gauge, x, multipliers, stored=is_small)
+    units = lax.stop_gradient(choose_units(problem, at, multipliers, measured.diagonal()))
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
     target = x - units.step * gradient
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)

@@ -12,6 +12,7 @@ from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
 from acgdjax._flat.on_shards import local_problem
 from acgdjax._flat.problem import FlatProblem
+from acgdjax._kinks.contact import Contact, pinning
 from acgdjax._numerics import count
 from acgdjax._pytree import PyTree
 from acgdjax._settings import full_precision
@@ -32,25 +33,41 @@ def solution_tangents(
     x: PyTree,
     multipliers: PyTree,
     status: Array,
+    contact: Contact | None,
 ) -> tuple[PyTree, Array, PyTree]:
     """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
     exists = ~jnp.isin(status, count(_NO_SOLUTION))
 
-    def tangents(x: PyTree, multipliers: PyTree, found: Array) -> tuple[PyTree, Array, PyTree]:
+    def tangents(
+        x: PyTree, multipliers: PyTree, found: Array, contact: Contact | None
+    ) -> tuple[PyTree, Array, PyTree]:
         problem, change = _perturb(problem_of, data, moves, exists)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-        unmasked = _flat_tangents(problem, change, *flat, found)
+        if contact is None:
+            unmasked = _flat_tangents(problem, change, *flat, found)
+        else:
+            pin, slacken = pinning(problem, flat[0], contact)
+
+            def pinned_change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
+                return change(lambda moved: function(pin(moved)))
+
+            unmasked = _flat_tangents(pin(problem), pinned_change, *flat, found, slacken(problem))
         d_x, d_value, d_multipliers = (jnp.where(found, tangent, 0) for tangent in unmasked)
         return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
 
-    return on_each_device(tangents, varying_axes(status), x, multipliers, exists)
+    return on_each_device(tangents, varying_axes(status), x, multipliers, exists, contact)
 
 
 def _flat_tangents(
-    problem: FlatProblem, change: Change, x: Array, multipliers: Array, exists: Array
+    problem: FlatProblem,
+    change: Change,
+    x: Array,
+    multipliers: Array,
+    exists: Array,
+    gauge: FlatProblem | None = None,
 ) -> tuple[Array, Array, Array]:
-    system = linearize_conditions(problem, x, multipliers)
+    system = linearize_conditions(problem, x, multipliers, gauge)
     units = system.units
     target = x - units.step * system.gradient
 

@@ -11,7 +11,7 @@ from jax.extend.core.primitives import jit_p
 from acgdjax._staging import Staged
 
 # Linear in their floating-point operands. An index that depends on x is already no polynomial.
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "copy"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad"),
     *("slice", "split", "concatenate", "stack", "unstack", "dynamic_slice", "gather"),
@@ -46,7 +46,7 @@ def _degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
 def _degree_after(equation: core.JaxprEqn, operands: list[float]) -> float:
     name = equation.primitive.name
     result: Any = equation.outvars[0].aval if equation.outvars else None
-    if name in _LINEAR and jnp.issubdtype(result.dtype, jnp.floating):
+    if name in LINEAR and jnp.issubdtype(result.dtype, jnp.floating):
         return max(operands)
     if name in ("mul", "dot_general") or (name == "div" and not operands[1]):
         return sum(operands)

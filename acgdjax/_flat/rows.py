@@ -21,6 +21,7 @@ from acgdjax._flat.blocks import (
 from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian
 from acgdjax._flat.layout import Layout, broadcast
 from acgdjax._flat.tracing import as_values, require_signature, trace
+from acgdjax._kinks.lifted import without_squared_norms
 from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
 from acgdjax._model.labels import is_table
@@ -66,7 +67,7 @@ def _callable(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -
 def _function(function: Callable[[Array], Any], layout: Layout, name: str) -> Shaped:
     shaped = trace(lambda x: as_values(function(x), name, layout.dtype), name, layout.vector)
     shape = jax.eval_shape(shaped, layout.vector).shape
-    flat = stage(lambda x: shaped(x).ravel(), layout.vector)
+    flat = without_squared_norms(stage(lambda x: shaped(x).ravel(), layout.vector), layout.vector)
     block = FunctionBlock(math.prod(shape), flat, forward_mode=_has_forward_mode(flat))
     return Shaped(block, shape)
 
@@ -122,7 +123,7 @@ def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -
             call_with_tables(form.g, layout.unravel(x), row, *args), name, layout.dtype
         )
 
-    staged = trace(one_row, name, layout.vector, first)
+    staged = without_squared_norms(trace(one_row, name, layout.vector, first), layout.vector, first)
 
     def rowwise(x: Array) -> tuple[Array, Array]:
         with_values = jax.jacrev(lambda x, row: (staged(x, row),) * 2, has_aux=True)

@@ -10,6 +10,7 @@ from acgdjax._flat.flatten import measure_host_oracles
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.problem import FlatProblem
+from acgdjax._kinks.contact import Contact
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._pytree import PyTree, Record
@@ -64,6 +65,10 @@ class Solver(Record):
     def finish(self, problem: FlatProblem, state: State) -> State:
         """Amend the last state before it becomes the solution. Optional."""
         return state
+
+    def _contact(self, problem: FlatProblem, state: State) -> Contact | None:
+        """What the derivative needs to know of the kinks, if the solver rounds them."""
+        return None
 
     def _stages(self, problem: FlatProblem) -> list[Stage]:
         """The loops to run in turn. A batch skips a later loop unless a lane needs it."""

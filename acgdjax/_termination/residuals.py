@@ -183,10 +183,10 @@ def assess(
     gap = jnp.maximum(gap - ROUNDING * eps * linear_work, 0) + eps * linear_work / ROUNDING
 
     excess = problem.excess(at.rows)
-    row_sizes = magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1)
-    row_sizes = jnp.clip(1, by_precision(x, *_TIGHTEST_ROW) * row_sizes, row_sizes)
     residuals = Residuals(
-        _ratio(unbalanced, force_sizes), _ratio(excess, row_sizes), _ratio(gap, objective) + eps
+        _ratio(unbalanced, force_sizes),
+        infeasibility(excess, magnitudes),
+        _ratio(gap, objective) + eps,
     )
 
     floor = simple.linear_minimum(slope)
@@ -195,6 +195,12 @@ def assess(
     bound = jnp.where(jnp.isfinite(terms), bound - 2 * ROUNDING * eps * terms, -jnp.inf)
     scales = scales.replace(objective=objective, peak=peak)
     return Assessment(value, jnp.linalg.norm(excess), multipliers, slope, residuals, bound, scales)
+
+
+def infeasibility(excess: Array, magnitudes: Magnitudes) -> Array:
+    """The residual of rows that miss their bounds by `excess`."""
+    sizes = magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1)
+    return _ratio(excess, jnp.clip(1, by_precision(excess, *_TIGHTEST_ROW) * sizes, sizes))
 
 
 def is_feasible(feasibility: Array) -> Array:

@@ -82,10 +82,10 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
     values, rates = with_objective(at.value, at.rows), _rates(at, anchor.move)
     heights, changes = values - anchor.values - anchor.rates, rates - anchor.rates
     swing = jnp.abs(anchor.rates) + jnp.abs(rates)
-    noise = _ROUNDING * epsilon(values) * (jnp.abs(anchor.values) + jnp.abs(values) + sizes + swing)
+    noise = noise_of(anchor.values, values, sizes + swing)
 
     # Values and gradients must both show it.
-    margin = _CLEARLY * (swing + by_precision(sizes, *_HIDDEN) * sizes) + noise
+    margin = sag_margin(swing, sizes, noise)
     down = with_objective(True, problem.upper < jnp.inf) & (jnp.maximum(heights, changes) < -margin)
     up = with_objective(False, problem.lower > -jnp.inf) & (jnp.minimum(heights, changes) > margin)
     finite = jnp.all(jnp.isfinite(noise))
@@ -95,6 +95,16 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
     changes = jnp.maximum(changes, 0)
     remainders = jnp.where(changes > noise, jnp.clip(heights, 0, changes), changes / 2)
     return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up))
+
+
+def noise_of(before: Array, after: Array, sizes: Array) -> Array:
+    """The rounding error in the difference of two values of each function."""
+    return _ROUNDING * epsilon(after) * (jnp.abs(before) + jnp.abs(after) + sizes)
+
+
+def sag_margin(swing: Array, sizes: Array, noise: Array) -> Array:
+    """How far below its tangent a function is clearly concave, if it changes by `swing`."""
+    return _CLEARLY * (swing + by_precision(sizes, *_HIDDEN) * sizes) + noise
 
 
 def with_objective(entry: Array | bool, rows: Array) -> Array:

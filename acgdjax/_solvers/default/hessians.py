@@ -34,7 +34,7 @@ _LEAST_SIZE, _NOMINAL_SIZE = 1e-2, 1e-3
 # regularisation, and at this many roundings of the largest curvature.
 _CLEARLY_NEGATIVE, _ABOVE_NOISE, _ROUNDING = 1e-2, 10, 100
 # Marquardt's rule: the damping starts small, and falls by a factor of ten after a whole step.
-FIRST_DAMPING, _RELIEF = 1e-2, 0.1
+FIRST_DAMPING, RELIEF = 1e-2, 0.1
 # A whole step shrinks the correction: gently if it too was underestimated, and otherwise fast.
 _GENTLE_FADING, _FAST_FADING = 0.5, 0.1
 # One secant may shorten the next step by this factor. An exponential's would freeze it.
@@ -61,7 +61,7 @@ def at_point(
     weights: Array,
     anchor: Anchor | None,
     scales: Scales,
-    wanted: Array,
+    wanted: Array | bool,
 ) -> tuple[Hessian, dict[str, Any]]:
     """The Hessian with these weights on f and the rows, and the work of the whole oracle call.
 
@@ -119,7 +119,7 @@ def correct(
 
 def relieve(damping: Array, search: LineSearch) -> Array:
     """Let the next step grow if the last was taken whole."""
-    return jnp.where(search.is_on & (search.fraction == 1), _RELIEF * damping, damping)
+    return jnp.where(search.is_on & (search.fraction == 1), RELIEF * damping, damping)
 
 
 def bends_down(hessian: Array, model: Model, duals: Array, direction: Direction) -> Array:

@@ -1,5 +1,6 @@
 """What a method of the default solver is given, and what it reports."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -67,6 +68,9 @@ class Report(NamedTuple):
         smoothness: The multiple of the method's metric that the next step uses.
         restart: The `Restart` cause.
         struggles: Whether the method keeps failing to solve its subproblem.
+        sharpens: Whether it has narrowed the rounding of kinks, which no idle step does.
+        below: For a problem with kinks, gives planes that lie below the rows, and the curvature
+            that is not the rounding's.
     """
 
     at: Evaluation
@@ -80,6 +84,8 @@ class Report(NamedTuple):
     smoothness: Array
     restart: Array | Restart = Restart.NONE
     struggles: Array | bool = False
+    sharpens: Array | None = None
+    below: Callable[[], tuple[Evaluation, Array]] | None = None
 
 
 class Situation(NamedTuple):

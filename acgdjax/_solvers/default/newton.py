@@ -33,11 +33,11 @@ from acgdjax._termination.secant import Anchor, with_objective
 # An interior-point method may take this many steps before any residual falls.
 _PATIENCE = 24
 # It is jammed against the boundary after this many steps in a row that are shorter than this.
-_JAMMED_STEPS, _SHORT_STEP = 5, 0.03
+JAMMED_STEPS, SHORT_STEP = 5, 0.03
 # A variable's slope and curvature may vanish by chance, so its unit remembers them at this rate.
-_MEMORY = 0.5
+MEMORY = 0.5
 # A cold start moves this share of each variable's size off the bounds, unless the model is exact.
-_PUSH = 0.1
+PUSH = 0.1
 # The duality gap is kept above this share of the model's last error, which it could not resolve.
 _GAP_PER_ERROR = 0.1
 # With curved rows the relative gap stays above a share of the violation. It also stays above a
@@ -116,7 +116,7 @@ class Newton(NamedTuple):
         state = _learn_correction(state, at, accepted)
         matrix = matrix if state.correction is None else matrix + ~crosses * state.correction
         qp = lifting.program(goal.subproblem(problem, at, at.point, matrix), path.trial.y)
-        influence = jnp.maximum(influence_of(qp.cost, qp.curvatures), _MEMORY * state.influence)
+        influence = jnp.maximum(influence_of(qp.cost, qp.curvatures), MEMORY * state.influence)
         reach = jnp.abs(path.trial.y) + state.last_move
         scaling = measure(qp, influence, reach, path.is_start, is_quadratic(problem))
         model = Model(
@@ -128,7 +128,7 @@ class Newton(NamedTuple):
             if state.merit
             else state.damping,
             least_gap=_least_gap(problem, judged, verdict.model_error, situation),
-            push=_PUSH if state.merit else 1.0,
+            push=PUSH if state.merit else 1.0,
         )
         stepped, direction = _step_forward(problem, state, at, model, lifting, goal)
         stepped = stepped.replace(influence=influence, hessian=state.hessian and hessian)
@@ -146,7 +146,7 @@ class Newton(NamedTuple):
             concave=verdict.concave | (accepted & (is_quadratic(problem) or is_final) & bends_down),
             work={**work, "matvecs": PRODUCTS_PER_ITERATION, "newton_steps": 1},
             smoothness=1 + stepped.damping,
-            struggles=stepped.short_steps >= _JAMMED_STEPS,
+            struggles=stepped.short_steps >= JAMMED_STEPS,
         )
         return select(accepted, stepped, _backtrack(state, lifting, verdict.cut, tol)), report
 
@@ -198,7 +198,7 @@ def _step_forward(
         weights = with_objective(goal.weight, after.multipliers(problem.num_rows))
         anchor = Anchor.of(at, lifting.recover(after.trial.y), weights)
         state = state.replace(merit=Merit.along(anchor, model, before, after, direction))
-    is_short = before.descends_to(after, direction) & (direction.length < _SHORT_STEP)
+    is_short = before.descends_to(after, direction) & (direction.length < SHORT_STEP)
     state = state.replace(
         path=after,
         damping=model.damping,

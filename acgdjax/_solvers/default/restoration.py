@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._flat.problem import Evaluation, FlatProblem, is_quadratic
+from acgdjax._flat.sets import Space
 from acgdjax._numerics import by_precision, count, divide, largest, tiny
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.method import Goal, Report
@@ -25,6 +26,8 @@ _PROVEN = (1e-8, 2e-6)
 _NEARER = (1.0, 1e-2)
 # A method that is stuck starts again from its point, where it measures the problem anew.
 _MOST_RETRIES = 2
+# A start at which a function is not finite moves this share of the way to the middle of the domain.
+_INWARDS = 0.1
 
 
 class Restoration(Record):
@@ -86,8 +89,11 @@ def diagnose(
     feasibility, extent = judged.residuals.feasibility, judged.scales.extent
     runaway = shows_unbounded(problem, at, old.start, old.start_value - judged.value)
     runaway &= judged.lower_bound == -jnp.inf
-    curvature = jnp.where(restores, judged.scales.curvature, 0)
-    proof = problem.num_rows > 0 and shows_infeasible(problem, at, report.duals, extent, curvature)
+    planes, curvature = report.below() if report.below else (at, judged.scales.curvature)
+    curvature = jnp.where(restores, curvature, 0)
+    proof = problem.num_rows > 0 and shows_infeasible(
+        problem, planes, report.duals, extent, curvature
+    )
 
     # Far out, rounding hides any miss, so restoration goes back to the start.
     is_lost = ~old.is_spent & is_far(at.point, old.start) & (runaway | is_stuck)
@@ -112,6 +118,21 @@ def diagnose(
         is_unbounded=runaway & old.is_proven,
         restart=count(changes * Restart.FEASIBILITY.value + retries * Restart.SAFEGUARD.value),
     )
+
+
+def may_have_pole(problem: FlatProblem) -> bool:
+    """Whether the domain has an edge, and a function may be infinite or infinitely steep there."""
+    has_edge = not all(isinstance(each, Space) for each in problem.simple.sets)
+    return has_edge and not is_quadratic(problem)
+
+
+def inside(problem: FlatProblem, x: Array) -> Array:
+    """A point near `x`, off the edge of the domain."""
+    lower, upper = problem.simple.bounds(x)
+    span = jnp.where(largest(x) > 0, largest(x), 1)
+    low = jnp.where(lower > -jnp.inf, lower, x - span)
+    high = jnp.where(upper < jnp.inf, upper, x + span)
+    return x + _INWARDS * (problem.simple.project((low + high) / 2) - x)
 
 
 def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:

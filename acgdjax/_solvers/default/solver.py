@@ -8,15 +8,24 @@ from jax import Array, lax
 
 from acgdjax._control import select, when
 from acgdjax._flat.problem import FlatProblem
+from acgdjax._kinks.contact import Contact
+from acgdjax._kinks.problem import has_kinks
 from acgdjax._migration import advance_without_carry, has_lost_carry
 from acgdjax._model.checks import require_choice
 from acgdjax._numerics import count, divide
 from acgdjax._pytree import Record, static
 from acgdjax._solvers.base import Solver, Stage, counted
+from acgdjax._solvers.default.kink_policy import choose_for_kinks
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._solvers.default.policy import Policy, choose
 from acgdjax._solvers.default.progress import Best, Progress
-from acgdjax._solvers.default.restoration import Diagnosis, Restoration, diagnose
+from acgdjax._solvers.default.restoration import (
+    Diagnosis,
+    Restoration,
+    diagnose,
+    inside,
+    may_have_pole,
+)
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
 from acgdjax._termination.certificates import is_far
@@ -122,8 +131,13 @@ class RestartedACGD(Solver):
 
         return [stage(index) for index in range(len(policy.methods))]
 
+    def _contact(self, problem: FlatProblem, state: State) -> Contact | None:
+        method: Any = self._policy(problem).methods[0]
+        return method.contact(state.carry.states[0]) if has_kinks(problem) else None
+
     def _policy(self, problem: FlatProblem) -> Policy:
-        return choose(problem, self.metric, self.step_method, self.jacobian)
+        chooser = choose_for_kinks if has_kinks(problem) else choose
+        return chooser(problem, self.metric, self.step_method, self.jacobian)
 
 
 def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> State:
@@ -131,13 +145,19 @@ def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> Sta
     goal, idle = carry.restoration.goal, carry.progress.idle
     situation = Situation(goal, carry.scales, state.residuals.worst, idle)
     own, report = policy.methods[index].step(problem, carry.states[index], situation)
-    state = _review(problem, state.replace(carry=carry.with_state(index, own)), report)
+    carry, on_edge = carry.with_state(index, own), None
+    if index == 0 and may_have_pole(problem):
+        on_edge = ~report.finite & (state.stats.steps == 0)
+        start = carry.restoration.start
+        start = when(on_edge, lambda: inside(problem, start), start)
+        carry = carry.replace(restoration=carry.restoration.replace(start=start))
+    state = _review(problem, state.replace(carry=carry), report, on_edge)
     if index + 1 < len(policy.methods):
-        return _hand_over_if_due(policy, problem, state, report)
-    return _recover_if_stuck(policy, problem, state, report)
+        return _hand_over_if_due(policy, problem, state, report, on_edge)
+    return _recover_if_stuck(policy, problem, state, report, on_edge)
 
 
-def _review(problem: FlatProblem, state: State, report: Report) -> State:
+def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array | None) -> State:
     """Try to refute an accepted point, make it the current one, and count the work."""
     carry: Carry = state.carry
     at, progress, restoration = report.at, carry.progress, carry.restoration
@@ -148,11 +168,14 @@ def _review(problem: FlatProblem, state: State, report: Report) -> State:
     now = Best.of(at, judged)
     is_first = restoration.start_value == jnp.inf
     start_value = jnp.where(is_first, judged.value, restoration.start_value)
+    advanced = progress.after(now, judged.scales.objective, problem.excess(at.rows))
+    if report.sharpens is not None:
+        advanced = advanced.replace(idle=jnp.maximum(advanced.idle - count(report.sharpens), 0))
     moved = now.into(state).replace(
         lower_bound=jnp.maximum(state.lower_bound, judged.lower_bound),
         carry=carry.replace(
             scales=judged.scales,
-            progress=progress.after(now, judged.scales.objective, problem.excess(at.rows)),
+            progress=advanced,
             restoration=restoration.replace(start_value=start_value),
         ),
     )
@@ -169,14 +192,18 @@ def _review(problem: FlatProblem, state: State, report: Report) -> State:
     )
     is_hopeless = ~report.finite & (is_first | (progress.refusals >= _MOST_REFUSALS))
     is_hopeless &= ~restoration.is_due  # that point is the solver's choice
+    is_hopeless = is_hopeless if on_edge is None else is_hopeless & ~on_edge
     return state.conclude(is_hopeless, Status.NONFINITE).conclude(is_concave, Status.NONCONVEX)
 
 
-def _hand_over_if_due(policy: Policy, problem: FlatProblem, state: State, report: Report) -> State:
+def _hand_over_if_due(
+    policy: Policy, problem: FlatProblem, state: State, report: Report, on_edge: Array | None
+) -> State:
     """The transition from the first method to the second."""
     carry: Carry = state.carry
     start = carry.restoration.start
     in_trouble = report.struggles | is_far(state.point, start)
+    in_trouble = in_trouble if on_edge is None else in_trouble | on_edge
     due = policy.hands_over(state, problem.tol, carry.scales, carry.progress.idle, in_trouble)
     # Inexact steps can stray so far that rounding hides the way back.
     is_useful = state.residuals.worst < _USEFUL_ERROR
@@ -187,7 +214,9 @@ def _hand_over_if_due(policy: Policy, problem: FlatProblem, state: State, report
     return _restart(policy, 1, problem, state, x, multipliers, cause)
 
 
-def _recover_if_stuck(policy: Policy, problem: FlatProblem, state: State, report: Report) -> State:
+def _recover_if_stuck(
+    policy: Policy, problem: FlatProblem, state: State, report: Report, on_edge: Array | None
+) -> State:
     """The verdicts of failure, and the transitions into and out of restoration."""
     carry: Carry = state.carry
     index, idle, restoration = len(policy.methods) - 1, carry.progress.idle, carry.restoration
@@ -212,8 +241,10 @@ def _recover_if_stuck(policy: Policy, problem: FlatProblem, state: State, report
     state = state.conclude(diagnosis.is_unbounded, Status.UNBOUNDED)
     state = state.conclude(is_stalled, Status.STALLED)
     x = jnp.where(restoration.is_due, restoration.first_point(problem), state.point)
-    cold = jnp.zeros_like(state.multipliers)
-    return _restart(policy, index, problem, state, x, cold, diagnosis.restart)
+    cold, cause = jnp.zeros_like(state.multipliers), diagnosis.restart
+    if on_edge is not None:
+        x, cause = select(on_edge, (restoration.start, count(Restart.OVERFLOW)), (x, cause))
+    return _restart(policy, index, problem, state, x, cold, cause)
 
 
 def _restart(

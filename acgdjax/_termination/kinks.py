@@ -1,0 +1,71 @@
+"""Judge a point of a problem with kinks, by a smooth problem that lies below it.
+
+What bounds that problem's optimum from below also bounds the true one. So the distance between the
+two Lagrangians at the point is added to the gap, and the rows are judged by their true values.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._kinks.planes import Planes
+from acgdjax._numerics import divide, epsilon, largest
+from acgdjax._termination.residuals import ROUNDING, Assessment, Magnitudes, Scales, assess
+from acgdjax._termination.secant import with_objective
+
+# A kink that exerts no force still lends this share of what it could exert to the size of forces.
+_IDLE_FORCE = 1e-3
+
+
+def with_true_values(problem: FlatProblem, at: Evaluation) -> Evaluation:
+    """The slopes of `at`, and the values of the user's own functions."""
+    return at.replace(value=problem.objective.values(at.point)[0], rows=problem.rows(at.point))
+
+
+def with_kinks(sizes: Magnitudes, x: Array, forces: Array, own_forces: Array) -> Magnitudes:
+    """Add the kinks' terms, which cancel in the gradients of the Lagrangian and of f."""
+    own_terms = with_objective(own_forces @ jnp.abs(x), jnp.zeros_like(sizes.terms[1:]))
+    return sizes.replace(forces=sizes.forces + forces, terms=sizes.terms + own_terms)
+
+
+def assess_by_planes(
+    problem: FlatProblem, rounded: Evaluation, planes: Planes, multipliers: Array, scales: Scales
+) -> tuple[Evaluation, Assessment]:
+    """The true values with the planes' slopes, and their assessment."""
+    x, at = rounded.point, with_true_values(problem, rounded)
+    # A minimiser of f needs no multipliers, and so nothing from the rows' kinks.
+    needed = (
+        jnp.any((at.gradient != 0) | (planes.own_capacity > 0)) | problem.simple.has_regularizer
+    )
+    at = at.replace(gradient=at.gradient + jnp.where(needed, planes.pull, 0))
+    sizes = Magnitudes.of(at, multipliers, scales.extent)
+    sizes = with_kinks(sizes, x, planes.forces + _IDLE_FORCE * planes.capacity, planes.own_capacity)
+    forces = jnp.where(needed, sizes.forces, 0)
+    judged = assess(problem, at, multipliers, scales, sizes.replace(forces=forces))
+
+    gap = at.value - rounded.value + multipliers @ (at.rows - rounded.rows) + planes.drop
+    gap += ROUNDING * epsilon(x) * planes.drop  # wide kinks make that a difference of large terms
+    terms = jnp.abs(at.value) + planes.capacity @ jnp.abs(x)
+    doubt = largest(divide(planes.doubt, forces + jnp.abs(at.gradient)))
+    return at, with_distance(judged, jnp.where(needed, gap, 0), terms, doubt)
+
+
+def with_distance(judged: Assessment, gap: Array, terms: Array, doubt: Array) -> Assessment:
+    """Take in that the smooth problem lies `gap` lower, which is a sum of terms of this size.
+
+    Near a kink of the wrong sign it may not lie lower at all. `doubt` is the share of such forces.
+    """
+    noise, residuals = ROUNDING * epsilon(gap) * terms, judged.residuals
+    share = jnp.where(gap <= noise, 0, (gap - noise) / judged.scales.objective)
+    residuals = residuals.replace(
+        stationarity=jnp.maximum(residuals.stationarity, doubt),
+        complementarity=residuals.complementarity + jnp.where(share >= 0, share, jnp.inf),
+    )
+    bound = judged.lower_bound - jnp.maximum(gap, 0) - noise
+    is_proven = is_beyond_doubt(doubt) & (bound > -jnp.inf)
+    return judged.replace(residuals=residuals, lower_bound=jnp.where(is_proven, bound, -jnp.inf))
+
+
+def is_beyond_doubt(doubt: Array) -> Array:
+    """Whether the kinks of the wrong sign are too far away to spoil a proof."""
+    return doubt <= epsilon(doubt) ** 0.5

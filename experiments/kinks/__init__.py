@@ -1,0 +1,1 @@
+"""Problems with absolute values, maxima and norms, judged and timed against Clarabel."""

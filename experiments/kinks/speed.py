@@ -1,0 +1,111 @@
+"""The warm time of problems with kinks, beside Clarabel's at the same tolerance."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from experiments.benchmarks.isolation import Findings, isolated, limited
+from experiments.kinks.workloads import WORKLOADS, Workload
+from experiments.registry import Cell, Row
+from experiments.runner import report
+from experiments.runner.schema import Count, Positive, Seed, Some
+
+
+@dataclass(frozen=True)
+class Config:
+    """`sizes` gives each workload its two sizes. A time is the least of `repeats` solves."""
+
+    sizes: dict[Literal["absolute_error", "cvar", "cones", "total_variation"], tuple[Count, Count]]
+    seeds: Some[Seed] = (0,)
+    repeats: Count = 3
+    time_limit: Positive = 600.0
+
+    def __post_init__(self) -> None:
+        if not self.sizes:
+            raise ValueError("'sizes' must name at least one workload")
+
+
+def cells(config: Config) -> list[Cell]:
+    return [{"workload": name, "seed": seed} for name in config.sizes for seed in config.seeds]
+
+
+def run(config: Config, cell: Cell) -> list[Row]:
+    ours, theirs = isolated(_ours, config, cell), isolated(_clarabel, config, cell)
+    values, optima = (np.array(each.pop("values", np.nan)) for each in (ours, theirs))
+    difference = np.max(np.abs(values - optima) / np.maximum(1, np.abs(optima)))
+    return [ours | {f"clarabel_{key}": v for key, v in theirs.items()} | {"difference": difference}]
+
+
+def table(config: Config, rows: pd.DataFrame) -> str:
+    titles = {
+        "workload": "Workload",
+        "seed": "Seed",
+        "solved": "Solved",
+        "steps": "Steps",
+        "difference": "Difference in value",
+        "first_seconds": "First call, s",
+        "seconds": "Warm, s",
+        "clarabel_seconds": "Clarabel, s",
+        "ratio": "Clarabel's time over ours",
+        "peak_mb": "Peak MB",
+    }
+    return report.markdown(_with_ratio(rows).reindex(columns=[*titles]).rename(columns=titles)) + (
+        "\nClarabel's time is its own count of setup and solve, without CVXPY, summed over a "
+        "batch. Steps are those of the slowest lane. Memory is that of our whole process.\n"
+    )
+
+
+def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
+    canvas, (axes,) = report.figure()
+    axes.scatter(_with_ratio(rows)["ratio"], rows["workload"])
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlabel="Clarabel's time over ours")
+    return {"kinks_speed": canvas}
+
+
+def _with_ratio(rows: pd.DataFrame) -> pd.DataFrame:
+    times = rows.reindex(columns=["clarabel_seconds", "seconds"])
+    return rows.assign(ratio=times["clarabel_seconds"] / times["seconds"])
+
+
+def _draw(config: Config, cell: Cell) -> Workload:
+    name = cell["workload"]
+    return WORKLOADS[name](np.random.default_rng(cell["seed"]), *config.sizes[name])
+
+
+def _ours(config: Config, cell: Cell) -> Iterator[Findings]:
+    workload, times = _draw(config, cell), []
+    solve, data = jax.jit(workload.solve), jax.device_put(workload.data)
+    with limited(config.time_limit):
+        for _ in range(1 + config.repeats):
+            start = time.perf_counter()
+            solution = jax.block_until_ready(solve(*data))
+            times.append(time.perf_counter() - start)
+    yield {
+        "solved": bool(np.all(solution.success)),
+        "steps": int(np.max(solution.stats.steps)),
+        "values": np.ravel(solution.value).tolist(),
+        "first_seconds": times[0],
+        "seconds": min(times[1:]),
+    }
+
+
+def _clarabel(config: Config, cell: Cell) -> Iterator[Findings]:
+    import cvxpy as cp
+
+    workload, times = _draw(config, cell), []
+    models = workload.models(cp)
+    options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), workload.tol)
+    with limited(config.time_limit):
+        for _ in range(config.repeats):
+            values = [
+                float(each.solve(cp.CLARABEL, warm_start=False, **options)) for each in models
+            ]
+            times.append(sum(each.solver_stats.solve_time for each in models))
+    yield {"values": values, "seconds": min(times)}

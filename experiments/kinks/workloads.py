@@ -1,0 +1,115 @@
+"""The timed problems, each typed in `jax.numpy` and in CVXPY on the same data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import acgdjax as ax
+
+_TAIL, _TV_WEIGHT, _CONE_HEIGHT = 0.05, 0.1, 5
+
+
+class Workload(NamedTuple):
+    """`solve(*data)` gives a `Solution` or a batch of them, and `models(cvxpy)` the same problems.
+
+    CVXPY is passed in, so that it adds nothing to the memory of our own process.
+    """
+
+    solve: Callable[..., ax.Solution]
+    data: tuple[Any, ...]
+    models: Callable[[Any], list[Any]]
+    tol: float = 1e-6
+
+
+def absolute_error(rng: np.random.Generator, rows: int, columns: int) -> Workload:
+    """A linear fit to responses with heavy tails."""
+    A = rng.normal(size=(rows, columns))
+    b = A @ rng.normal(size=columns) + rng.standard_t(2, rows)
+
+    def solve(A: Array, b: Array) -> ax.Solution:
+        return ax.minimize(lambda x: jnp.abs(A @ x - b).mean(), jnp.zeros(columns))
+
+    def models(cp: Any) -> list[Any]:
+        return [cp.Problem(cp.Minimize(cp.norm1(A @ cp.Variable(columns) - b) / rows))]
+
+    return Workload(solve, (A, b), models)
+
+
+def cvar(rng: np.random.Generator, scenarios: int, assets: int) -> Workload:
+    """The best mean return, in percent, with a tail loss no worse than that of equal weights."""
+    factors = rng.standard_t(4, (scenarios, 5)) @ rng.normal(0.3, 0.3, (5, assets))
+    returns = rng.uniform(0, 0.3, assets) + factors + rng.standard_t(4, (scenarios, assets))
+    limit = -np.sort(returns.mean(axis=1))[: round(_TAIL * scenarios)].mean()
+
+    def solve(returns: Array) -> ax.Solution:
+        def tail_loss(x: tuple[Array, Array]) -> Array:
+            return x[1] + jax.nn.relu(-returns @ x[0] - x[1]).mean() / _TAIL - limit
+
+        mean, start = returns.mean(axis=0), (jnp.full(assets, 1 / assets), 0.0)
+        return ax.minimize(lambda x: -mean @ x[0], start, tail_loss, domain=(ax.Simplex(), None))
+
+    def models(cp: Any) -> list[Any]:
+        w, level = cp.Variable(assets), cp.Variable()
+        tail_loss = level + cp.mean(cp.pos(-returns @ w - level)) / _TAIL
+        rows = [w >= 0, cp.sum(w) == 1, tail_loss <= limit]
+        return [cp.Problem(cp.Minimize(-returns.mean(axis=0) @ w), rows)]
+
+    return Workload(solve, (returns,), models)
+
+
+def cones(rng: np.random.Generator, batch: int, n: int) -> Workload:
+    """Linear costs under n / 2 second-order cones, which leave room around the origin."""
+    m = n // 2
+    A, b = rng.normal(size=(batch, m, _CONE_HEIGHT, n)), rng.normal(size=(batch, m, _CONE_HEIGHT))
+    c, cost = rng.normal(size=(batch, m, n)) / 2, rng.normal(size=(batch, n))
+    d = np.linalg.norm(b, axis=2) + 1
+
+    def solve(A: Array, b: Array, c: Array, d: Array, cost: Array) -> ax.Solution:
+        def rows(x: Array) -> Array:
+            return jnp.linalg.norm(A @ x + b, axis=1) - c @ x - d
+
+        return ax.minimize(lambda x: cost @ x, jnp.zeros(n), rows)
+
+    def model(cp: Any, i: int) -> Any:
+        x = cp.Variable(n)
+        rows = [cp.SOC(c[i, j] @ x + d[i, j], A[i, j] @ x + b[i, j]) for j in range(m)]
+        return cp.Problem(cp.Minimize(cost[i] @ x), rows)
+
+    return Workload(
+        jax.vmap(solve), (A, b, c, d, cost), lambda cp: [model(cp, i) for i in range(batch)]
+    )
+
+
+def total_variation(rng: np.random.Generator, height: int, width: int) -> Workload:
+    """Denoise a picture of a disc, a square and a ramp, by isotropic total variation."""
+    v, h = np.meshgrid(np.linspace(0, 1, height), np.linspace(0, 1, width), indexing="ij")
+    disc, square = np.hypot(v - 0.35, h - 0.35) < 0.2, (abs(v - 0.7) < 0.15) & (abs(h - 0.65) < 0.2)
+    noisy = 0.3 * h + 0.6 * disc + 0.4 * square + 0.1 * rng.normal(size=v.shape)
+
+    def slopes(x: Any) -> list[Any]:
+        return [x[1:, :-1] - x[:-1, :-1], x[:-1, 1:] - x[:-1, :-1]]
+
+    def solve(noisy: Array) -> ax.Solution:
+        def objective(x: Array) -> Array:
+            down, across = slopes(x)
+            return jnp.sum((x - noisy) ** 2) / 2 + _TV_WEIGHT * jnp.sqrt(down**2 + across**2).sum()
+
+        return ax.minimize(objective, noisy, tol=1e-4)
+
+    def models(cp: Any) -> list[Any]:
+        x = cp.Variable(noisy.shape)
+        lengths = cp.norm(cp.vstack([cp.vec(each, order="C") for each in slopes(x)]), axis=0)
+        return [
+            cp.Problem(cp.Minimize(cp.sum_squares(x - noisy) / 2 + _TV_WEIGHT * cp.sum(lengths)))
+        ]
+
+    return Workload(solve, (noisy,), models, 1e-4)
+
+
+WORKLOADS: dict[str, Callable[[np.random.Generator, int, int], Workload]] = {
+    each.__name__: each for each in (absolute_error, cvar, cones, total_variation)
+}
