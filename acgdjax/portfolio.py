@@ -1,4 +1,4 @@
-"""The portfolio with the best expected return under limits on its variance."""
+"""The portfolio with the best expected return under limits on its risk and its turnover."""
 
 import math
 from typing import Any
@@ -21,7 +21,7 @@ from acgdjax._staging import is_traced
 
 __all__ = ["Portfolio", "frontier", "max_return"]
 
-_PER_ASSET = ("mean", "covariance", "lower", "upper", "previous", "turnover_cost")
+_PER_ASSET = ("mean", "covariance", "lower", "upper", "previous", "turnover_cost", "scenarios")
 
 
 class Portfolio(Record):
@@ -33,7 +33,8 @@ class Portfolio(Record):
         variance: `weights @ covariance @ weights`, one for each covariance matrix.
         cost: The turnover cost.
         solution: The solver's `Solution`. Its `x` is `weights - previous`, and its multipliers are
-            those of the variance limits and of the budget.
+            those of the variance limits, the budget, the turnover limit and the CVaR limit, in
+            that order and as far as they are given.
     """
 
     weights: Array
@@ -57,6 +58,10 @@ def max_return(
     upper: Any = math.inf,
     previous: Any = None,
     turnover_cost: Any = 0.0,
+    max_turnover: Any = None,
+    scenarios: Any = None,
+    max_cvar: Any = None,
+    cvar_level: Any = 0.95,
     tol: Any = None,
     max_steps: int = 10_000,
 ) -> Portfolio:
@@ -73,16 +78,24 @@ def max_return(
     Args:
         mean: The expected returns of n assets.
         covariance: A positive semidefinite matrix of shape (n, n), or m of them as (m, n, n).
-        max_variance: A number, or one for each matrix.
+        max_variance: A number, one for each matrix, or `None` for no limit.
         lower: The least weight: a number, or one for each asset. Negative allows short sales.
         upper: The greatest weight, likewise.
         previous: The weights held now.
         turnover_cost: The cost of trading a unit of weight: a number, or one for each asset.
             It needs `previous`.
+        max_turnover: A limit on `sum(abs(w - previous))`, which counts purchases and sales.
+        scenarios: Equally likely returns of the assets, of shape (s, n).
+        max_cvar: A limit on the conditional value at risk: the mean of the loss `-scenarios @ w`
+            over the worst `1 - cvar_level` of the scenarios.
+        cvar_level: At least 0, and less than 1.
         tol: As for `minimize`.
         max_steps: As for `minimize`.
     """
-    mandate = _Mandate(mean, covariance, lower, upper, previous, turnover_cost, tol, max_steps)
+    trading, tail = (previous, turnover_cost, max_turnover), (scenarios, max_cvar, cvar_level)
+    mandate = _Mandate(mean, covariance, lower, upper, *trading, *tail, tol, max_steps)
+    if max_variance is None:
+        return mandate(None)
     return mandate(_read(max_variance, "max_variance", mandate.covariance.shape[:-2], signed=False))
 
 
@@ -95,6 +108,10 @@ def frontier(
     upper: Any = math.inf,
     previous: Any = None,
     turnover_cost: Any = 0.0,
+    max_turnover: Any = None,
+    scenarios: Any = None,
+    max_cvar: Any = None,
+    cvar_level: Any = 0.95,
     tol: Any = None,
     max_steps: int = 10_000,
 ) -> Portfolio:
@@ -103,7 +120,8 @@ def frontier(
     `max_variances` has shape (p,), or (p, m) for m covariance matrices. The other arguments are
     those of `max_return`.
     """
-    mandate = _Mandate(mean, covariance, lower, upper, previous, turnover_cost, tol, max_steps)
+    trading, tail = (previous, turnover_cost, max_turnover), (scenarios, max_cvar, cvar_level)
+    mandate = _Mandate(mean, covariance, lower, upper, *trading, *tail, tol, max_steps)
     limits = as_array(max_variances, "max_variances")
     if np.ndim(limits) == 0 or limits.shape[1:] not in ((), mandate.covariance.shape[:-2]):
         raise ValueError(
@@ -115,7 +133,7 @@ def frontier(
 
 
 class _Mandate(Record):
-    """Everything but the variance limits, checked once. Calling it with the limits solves."""
+    """Everything but the variance limits, checked once. Calling it with those solves."""
 
     mean: Any
     covariance: Any
@@ -123,6 +141,10 @@ class _Mandate(Record):
     upper: Any
     previous: Any
     turnover_cost: Any
+    max_turnover: Any
+    scenarios: Any
+    max_cvar: Any
+    cvar_level: Any
     tol: Any
     max_steps: int = static()
 
@@ -136,31 +158,71 @@ class _Mandate(Record):
             self._set(previous=_read(self.previous, "previous", mean.shape))
         elif is_traced(cost) or np.any(cost):
             raise ValueError("turnover_cost needs previous, the weights from which trades start.")
-        if self.tol is not None:
-            self._set(tol=_read(self.tol, "tol", (), signed=False))
+        if self.max_turnover is not None and self.previous is None:
+            raise ValueError("max_turnover needs previous, the weights from which trades start.")
+        for name in ("max_turnover", "max_cvar", "cvar_level", "tol"):
+            if (given := getattr(self, name)) is not None:
+                self._set(**{name: _read(given, name, (), signed=name == "max_cvar")})
+        self._set(scenarios=self._read_scenarios(mean))
         self._set(mean=mean, covariance=covariance, lower=lower, upper=upper, turnover_cost=cost)
 
     def __call__(self, max_variance: Any) -> Portfolio:
         with full_precision():
             return self._solve(max_variance)
 
+    def _read_scenarios(self, mean: Array) -> Array | None:
+        if (self.scenarios is None) != (self.max_cvar is None):
+            raise ValueError("A CVaR limit needs both scenarios and max_cvar.")
+        if self.scenarios is None:
+            return None
+        scenarios = as_array(self.scenarios, "scenarios")
+        if np.ndim(scenarios) != 2 or scenarios.shape[1] != mean.size or not len(scenarios):
+            raise ValueError(
+                f"scenarios needs shape (s, {mean.size}), with a row of returns for each of at "
+                f"least one scenario, but has shape {np.shape(scenarios)}."
+            )
+        if not is_traced(self.cvar_level) and (self.cvar_level is None or self.cvar_level >= 1):
+            raise ValueError(f"cvar_level must be below 1, such as 0.95, but is {self.cvar_level}.")
+        return jnp.asarray(scenarios, mean.dtype)
+
+    def _tail_loss(self, weights: Array, threshold: Array) -> Array:
+        """Its minimum over the threshold is the CVaR (Rockafellar and Uryasev)."""
+        excess = jnp.maximum(-self.scenarios @ weights - threshold, 0)
+        return threshold + jnp.mean(excess) / (1 - self.cvar_level)
+
     def _solve(self, max_variance: Any) -> Portfolio:
         mean, covariance, lower, upper = self.mean, self.covariance, self.lower, self.upper
         held = jnp.full_like(mean, 0 if self.previous is None else self.previous)
-        # The variables are the trades, in which the turnover cost is a plain L1 term.
-        exposure = (covariance + covariance.mT) @ held
-        risk = Quadratic(2 * covariance, exposure, exposure @ held / 2 - max_variance)
+        n, extra = mean.size, int(self.scenarios is not None)
+
+        def padded(per_asset: Any, last: float = 0.0) -> Array:
+            """The variables are the trades, and then the value at risk if CVaR needs it."""
+            entries = jnp.broadcast_to(per_asset, (*np.shape(per_asset)[:-1], n))
+            edges = [(0, 0)] * (entries.ndim - 1) + [(0, extra)]
+            return jnp.pad(entries, edges, constant_values=last) if extra else entries
+
         cash = 1 - jnp.sum(held)
+        rows: list[Any] = [Linear(padded(jnp.ones_like(mean)), cash, cash)]
+        if max_variance is not None:
+            exposure = (covariance + covariance.mT) @ held
+            matrix = padded(padded(2 * covariance).mT).mT
+            rows.insert(0, Quadratic(matrix, padded(exposure), exposure @ held / 2 - max_variance))
+        if self.max_turnover is not None:
+            rows.append(lambda x, _: jnp.sum(jnp.abs(x[:n])) - self.max_turnover)
+        if self.scenarios is not None:
+            rows.append(lambda x, _: self._tail_loss(held + x[:n], x[n]) - self.max_cvar)
         solution = minimize(
             _forgone_return,
-            jnp.full_like(mean, cash / mean.size),
-            [risk, Linear(jnp.ones_like(mean), cash, cash)],
-            args=(mean,),
-            domain=Box(lower - held, upper - held),
-            regularizer=None if self.previous is None else L1(self.turnover_cost),
+            padded(jnp.full_like(mean, cash / n)),
+            rows,
+            args=(padded(mean),),
+            domain=Box(padded(lower - held, -math.inf), padded(upper - held, math.inf)),
+            # In the trades, the turnover cost is a plain L1 term.
+            regularizer=None if self.previous is None else L1(padded(self.turnover_cost)),
             tol=self.tol,
             max_steps=self.max_steps,
         )
+        solution = solution.replace(x=solution.x[:n])
         weights = held + solution.x
         # Adding the trades back can round a weight past its bound.
         weights = jnp.where(weights < lower, lower, jnp.where(weights > upper, upper, weights))
@@ -180,7 +242,12 @@ def _by_asset(inputs: dict[str, Any]) -> dict[str, Any]:
     matrices = {f"covariance[{i}]": each for i, each in enumerate(given)} if is_stack else {}
     parts = {"mean": inputs["mean"]} | matrices | inputs
     tables = {name: part for name, part in parts.items() if is_table(part)}
-    axes = [Axis(name, index) for name, table in tables.items() for index in table.axes]
+    # Only the columns of the scenarios name assets.
+    sides = {
+        name: table.axes[-1:] if name == "scenarios" else table.axes
+        for name, table in tables.items()
+    }
+    axes = [Axis(name, index) for name, indices in sides.items() for index in indices]
     if not axes:
         return inputs
     assets = next((axis for axis in axes if not axis.is_default), axes[0])
@@ -189,7 +256,8 @@ def _by_asset(inputs: dict[str, Any]) -> dict[str, Any]:
     for axis in axes:
         _require_pairing(axis, assets)
     for name, table in tables.items():
-        for _ in table.axes:
+        table = table.T if name == "scenarios" else table
+        for _ in sides[name]:
             table = same_rows({name: table}, assets)[0][0].T
         parts[name] = numbers_in(table, name)
     if is_stack:

@@ -150,3 +150,36 @@ def test_the_published_frontier(data_dir):
 def test_wrong_input_is_named(changes, words):
     with pytest.raises(ValueError, match=words):
         max_return(**{"mean": MEAN, "covariance": COVARIANCES, "max_variance": LIMITS} | changes)
+
+
+def test_turnover_and_cvar_limits_agree_with_cvxpy():
+    scenarios = np.random.default_rng(1).multivariate_normal(MEAN, COVARIANCES[0], 50)
+    w = cp.Variable(N)
+    tail, trades = cp.sum_largest(-scenarios @ w, 5) / 5, cp.norm1(w - PREVIOUS)
+    rows = [cp.quad_form(w, COVARIANCES[0]) <= 1e-3, cp.sum(w) == 1, trades <= 0.5, tail <= 0.018]
+    gain = cp.Problem(cp.Maximize(MEAN @ w), [*rows, w >= 0]).solve(cp.CLARABEL)
+
+    names = list("abcdefgh")
+    limits = {"previous": PREVIOUS, "max_turnover": 0.5, "max_cvar": 0.018, "cvar_level": 0.9}
+    shuffled = pd.DataFrame(scenarios, columns=names)[names[::-1]]
+    best = max_return(pd.Series(MEAN, names), COVARIANCES[0], 1e-3, scenarios=shuffled, **limits)
+    assert best.success and best.expected_return == pytest.approx(gain, rel=1e-5)
+    np.testing.assert_allclose(best.solution.x, w.value - PREVIOUS, atol=1e-4)
+    prices = [row.dual_value for row in rows[2:]]
+    assert min(prices) > 1e-4
+    np.testing.assert_allclose(best.solution.multipliers[2:], prices, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_turnover": 0.1}, "max_turnover needs previous"),
+        ({"max_turnover": -0.1, "previous": PREVIOUS}, "max_turnover"),
+        ({"max_cvar": 0.1}, "both scenarios and max_cvar"),
+        ({"max_cvar": 0.1, "scenarios": np.ones((N, 3))}, "scenarios needs shape"),
+        ({"max_cvar": 0.1, "scenarios": np.ones((3, N)), "cvar_level": 95}, "below 1"),
+    ],
+)
+def test_incomplete_limits_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        max_return(MEAN, COVARIANCES[0], None, **options)
