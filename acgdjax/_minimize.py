@@ -3,14 +3,15 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from acgdjax._derivatives.rule import differentiable
+from acgdjax._derivatives.central import require_central_path
+from acgdjax._derivatives.rule import Result, differentiable
 from acgdjax._flat.flatten import with_warm_start
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards
 from acgdjax._flat.snapshot import snapshot
 from acgdjax._flat.tracing import as_scalar
-from acgdjax._kinks.contact import Contact
 from acgdjax._kinks.obstacles import likely_obstacle
 from acgdjax._loop import Schedule, run
 from acgdjax._model.alignment import aligned
@@ -37,6 +38,7 @@ class _Request(Record):
     tol: Any
     multipliers0: PyTree
     schedule: Schedule
+    smoothing: Any
 
 
 @unchecked()
@@ -54,6 +56,7 @@ def minimize(
     multipliers0: PyTree = None,
     history: bool = False,
     progress: bool = False,
+    derivative_smoothing: Any = 0.0,
 ) -> Solution:
     """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for convex f and g.
 
@@ -79,6 +82,10 @@ def minimize(
         multipliers0: A warm start, shaped like `Solution.multipliers`.
         history: Record each step in `Solution.history`.
         progress: Show a progress bar. When off, the compiled program holds no callback.
+        derivative_smoothing: When positive, derivatives are those of the point on the central
+            path where each slack times its multiplier is this number. Linear programs and
+            inactive rows then pass a gradient. The solution does not change. A traced value
+            must be positive.
 
     Examples:
         >>> import jax.numpy as jnp, acgdjax as ax
@@ -97,8 +104,10 @@ def minimize(
     solver = _DEFAULT_SOLVER if solver is None else _check_solver(solver)
     multipliers0 = None if multipliers0 is None else as_arrays(multipliers0, "multipliers0")
     schedule = _schedule(max_steps, history, progress)
+    smoothing = _smoothing(derivative_smoothing)
     with aligned(problem, x0, multipliers0) as given:
-        return _solve(_Request(given.problem, given.x0, solver, tol, given.multipliers0, schedule))
+        options = solver, tol, given.multipliers0, schedule, smoothing
+        return _solve(_Request(given.problem, given.x0, *options))
 
 
 def _solve(request: _Request) -> Solution:
@@ -123,7 +132,7 @@ def _build(request: _Request) -> Program:
             stage(lambda stated: flatten_on_shards(rebuild(stated).problem, layout, others), stated)
         )
 
-    def solve(numbers: list[Any]) -> tuple[Solution, Contact | None]:
+    def solve(numbers: list[Any]) -> Result:
         request = rebuild_request(numbers)
         with full_precision():
             x0 = layout.ravel(request.x0)
@@ -132,6 +141,10 @@ def _build(request: _Request) -> Program:
             problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
             if request.multipliers0 is not None:
                 problem = with_warm_start(problem, request.multipliers0)
+            smoothing = request.smoothing
+            if smoothing is not None:
+                require_central_path(problem)
+                smoothing = as_scalar(smoothing, "derivative_smoothing", layout.dtype)
             schedule = request.schedule.replace(max_steps=count(request.schedule.max_steps))
             state, history = run(request.solver, problem, x0, schedule)
             obstacle = likely_obstacle(problem, rounds_kinks=state.carry is not None)
@@ -146,7 +159,7 @@ def _build(request: _Request) -> Program:
             history=history,
             obstacle=count(obstacle),
         )
-        return solution, state.carry
+        return solution, state.carry, smoothing
 
     return differentiable(compile_staged(stage(solve, numbers)), pose)
 
@@ -158,6 +171,13 @@ def _check_solver(solver: Any) -> Any:
             f"got {describe(solver)}."
         )
     return solver
+
+
+def _smoothing(given: Any) -> Any:
+    """`None` for zero, so that exact derivatives compile no central path."""
+    smoothing = as_array(given, "derivative_smoothing")
+    require_nonnegative(smoothing, "derivative_smoothing")
+    return smoothing if is_traced(smoothing) or np.any(np.asarray(smoothing)) else None
 
 
 def _schedule(max_steps: Any, history: bool, progress: bool) -> Schedule:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from acgdjax._derivatives.tangents import solution_tangents
@@ -19,7 +20,8 @@ from acgdjax._pytree import PyTree
 from acgdjax._solution import Solution
 from acgdjax._staging import Staged, is_traced
 
-Result = tuple[Solution, Contact | None]
+# Beside the solution: the kinks that it sits on, and the smoothing of its derivative.
+Result = tuple[Solution, Contact | None, Array | None]
 
 
 def differentiable(solve: Program, pose: Staged) -> Program:
@@ -57,10 +59,10 @@ def differentiable(solve: Program, pose: Staged) -> Program:
         moves = {i: each for i, each in enumerate(data_of(*tangents)) if _moves(each)}
         if not moves:
             return result, still
-        solution, contact = result
-        answer = (solution.x, solution.multipliers, solution.status, contact)
+        solution, *others = result
+        answer = (solution.x, solution.multipliers, solution.status, *others)
         x, value, multipliers = acgdjax_derivative(data_of(*primals), moves, *answer)
-        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), still[1])
+        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), *still[1:])
 
     return Program((solve.captured, pose.captured), lambda *inputs: dispatch(*inputs)[0])
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._derivatives.central import central_point
 from acgdjax._derivatives.linear_solve import solve_conditions
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
@@ -34,17 +35,20 @@ def solution_tangents(
     multipliers: PyTree,
     status: Array,
     contact: Contact | None,
+    smoothing: Array | None,
 ) -> tuple[PyTree, Array, PyTree]:
     """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
     exists = ~jnp.isin(status, count(_NO_SOLUTION))
 
     def tangents(
-        x: PyTree, multipliers: PyTree, found: Array, contact: Contact | None
+        x: PyTree, multipliers: PyTree, found: Array, contact: Contact | None, gap: Array | None
     ) -> tuple[PyTree, Array, PyTree]:
         problem, change = _perturb(problem_of, data, moves, exists)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-        if contact is None:
+        if gap is not None:
+            unmasked = change(lambda moved: central_point(moved, *flat, gap, found))
+        elif contact is None:
             unmasked = _flat_tangents(problem, change, *flat, found)
         else:
             pin, slacken = pinning(problem, flat[0], contact)
@@ -56,7 +60,9 @@ def solution_tangents(
         d_x, d_value, d_multipliers = (jnp.where(found, tangent, 0) for tangent in unmasked)
         return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
 
-    return on_each_device(tangents, varying_axes(status), x, multipliers, exists, contact)
+    return on_each_device(
+        tangents, varying_axes(status), x, multipliers, exists, contact, smoothing
+    )
 
 
 def _flat_tangents(

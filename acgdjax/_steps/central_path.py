@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
+from acgdjax._control import select, when
 from acgdjax._numerics import epsilon
 from acgdjax._pytree import Record
 from acgdjax._steps.lifting import Lifting
@@ -125,8 +125,10 @@ class Path(Record):
         """
         qp, scaling, error, eps = model.qp, model.scaling, model.error, epsilon(tol)
         crosses = self.crosses_over(error, tol)
-        point, active = select(
-            self.is_start, self._guess(model, lifting), (self.trial, self.active)
+        (point, active), (given, centre) = when(
+            self.is_start,
+            lambda: (self._guess(model, lifting), _cold_start(model, lifting, self.trial.y)),
+            ((self.trial, self.active), (self.trial, self.trial)),
         )
         held = qp.equalities | (crosses & qp.inequalities & (active | (qp.room < 0)))
         balance = self._rebalance(model)
@@ -144,7 +146,6 @@ class Path(Record):
         trial, active = select(factored, stepped, (self.trial, self.active))
         crosses &= factored
 
-        given, centre = _cold_start(model, lifting, point.y)
         is_cold = self.is_start & ~crosses
         trial = select(is_cold, centre, trial)
         base = select(self.is_interior, self.trial, self.base)
