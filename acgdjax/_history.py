@@ -31,6 +31,7 @@ class History(Record):
     accelerated_steps: Array | int = 0
     newton_steps: Array | int = 0
     limited_memory_steps: Array | int = 0
+    active_set_steps: Array | int = 0
 
 
 def empty_history(state: State, length: int) -> History:

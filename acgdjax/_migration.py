@@ -76,7 +76,7 @@ class _GoneModules(MetaPathFinder, Loader):
 
 def _with_method_counts(values: dict[str, Any]) -> dict[str, Any]:
     """They were not recorded. The product keeps the shape, the dtype and the kind of array."""
-    counts = ("accelerated_steps", "newton_steps", "limited_memory_steps")
+    counts = ("accelerated_steps", "newton_steps", "limited_memory_steps", "active_set_steps")
     return values | dict.fromkeys(counts, values["steps"] * 0)
 
 

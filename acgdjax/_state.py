@@ -43,6 +43,7 @@ class Stats(Record):
         accelerated_steps: The steps that the default solver took with the accelerated method.
         newton_steps: Those that it took with a Newton method.
         limited_memory_steps: Those that it took with the limited-memory method.
+        active_set_steps: Those that it took with the dual active-set method.
     """
 
     steps: Array
@@ -53,6 +54,7 @@ class Stats(Record):
     accelerated_steps: Array | int = 0
     newton_steps: Array | int = 0
     limited_memory_steps: Array | int = 0
+    active_set_steps: Array | int = 0
 
     def add(self, **work: Any) -> "Stats":
         """Add to some of the counts. They stop at the largest 32-bit integer."""
@@ -109,7 +111,7 @@ class State(Record):
             smoothness=jnp.ones_like(unknown),
             restart=count(Restart.NONE),
             status=count(Status.MAX_STEPS),
-            stats=Stats(*[count(0)] * 8),
+            stats=Stats(*[count(0)] * 9),
             carry=carry,
             layout=problem.layout,
         )

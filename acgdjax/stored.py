@@ -12,6 +12,7 @@ from acgdjax._model.constraints import Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
 from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
+from acgdjax._solvers.default.active_set import ActiveSetState
 from acgdjax._solvers.default.augmented import AugmentedState, Measures
 from acgdjax._solvers.default.hessians import Hessian
 from acgdjax._solvers.default.limited_memory import Curvatures, LimitedMemoryState

@@ -38,7 +38,7 @@ FIELDS = TESTS / "stored" / "fields.json"
 with zipfile.ZipFile(cases.ARCHIVE) as archive:
     FILES = {name: archive.read(name) for name in archive.namelist()}
 PICKLES = [name for name in FILES if "." in name]
-NEW_COUNTS = ("accelerated_steps", "newton_steps", "limited_memory_steps")
+NEW_COUNTS = ("accelerated_steps", "newton_steps", "limited_memory_steps", "active_set_steps")
 
 
 def load(name):

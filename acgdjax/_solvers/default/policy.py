@@ -9,6 +9,7 @@ from acgdjax._flat.blocks import FunctionBlock
 from acgdjax._flat.problem import FlatProblem, has_hessian, has_linear_rows, is_quadratic
 from acgdjax._numerics import default_tolerance
 from acgdjax._solvers.default.accelerated import Accelerated
+from acgdjax._solvers.default.active_set import ActiveSet
 from acgdjax._solvers.default.hessians import Renewal
 from acgdjax._solvers.default.limited_memory import LimitedMemory
 from acgdjax._solvers.default.method import Method
@@ -36,6 +37,9 @@ _NEWTON_STEPS, _LEAST_STEPS, _FIRST_ORDER_STEPS = 5, 10, 100
 _IDLE_STEPS = 30
 # First-order residuals cannot see a flat valley, and curvature this uneven is the sign of one.
 _UNEVEN = 1e6
+# Each change of an active set updates a square matrix with a row for each row and bound. That
+# beats interior-point steps while it stays in cache, unless it is far larger than their matrix.
+_MOST_DUALS, _FEW_DUALS, _DUALS_PER_VARIABLE = 256, 64, 4
 # The limited-memory method keeps this many pairs. Bounds and kinks cost it products of all pairs
 # with each other, and the smaller number took about 5% more gradients there.
 _PAIRS, _PAIRS_ON_FACES = 20, 10
@@ -59,6 +63,8 @@ class Policy(NamedTuple):
     ) -> Array:
         """Whether the second method should take over from the first."""
         (first, second), steps = self.methods, state.stats.steps + 1
+        if isinstance(first, ActiveSet):
+            return ~(state.error <= tol)
         is_dearer = steps >= _NEWTON_STEPS * self.cost_ratio + _LEAST_STEPS
         if isinstance(first, LimitedMemory):
             due = in_trouble | (idle >= first.patience(steps))
@@ -113,7 +119,9 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     learns = step != "exact" and not (fits and (ratio <= _CHEAP or mostly_slides))
 
     methods: list[Method]
-    if metric == "dense" or (metric == "auto" and is_small):
+    if metric == "auto" and is_small and _pivots_well(problem):
+        methods = [ActiveSet(), newton]
+    elif metric == "dense" or (metric == "auto" and is_small):
         methods = [newton]
     elif metric in ("identity", "diagonal"):
         methods = [accelerated(metric)]
@@ -126,6 +134,14 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
         first = limited_memory if learns else accelerated("identity")
         methods = [first, newton if fits else accelerated("diagonal")]
     return Policy(tuple(methods), ratio)
+
+
+def _pivots_well(problem: FlatProblem) -> bool:
+    """Whether this is a quadratic program whose dual is small."""
+    n, simple = problem.num_variables, problem.simple
+    duals = problem.num_rows + (0 if simple.is_smooth else n)
+    is_program = is_quadratic(problem, rows=1) and not is_split(simple)
+    return is_program and 0 < duals <= min(_MOST_DUALS, max(_FEW_DUALS, _DUALS_PER_VARIABLE * n))
 
 
 def _costs(problem: FlatProblem) -> tuple[float, float, float, float]:

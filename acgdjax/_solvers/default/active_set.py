@@ -1,0 +1,120 @@
+"""A small linear or quadratic program, solved in one step by a dual active-set method.
+
+That needs one factorisation, where an interior-point method needs about ten. The answer is judged
+like any other, and Newton's method takes over if it does not pass.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._control import select
+from acgdjax._flat.problem import FlatProblem
+from acgdjax._linalg import inverse_cholesky
+from acgdjax._numerics import by_precision
+from acgdjax._pytree import Record
+from acgdjax._solvers.default.hessians import curved_terms
+from acgdjax._solvers.default.method import Report, Situation
+from acgdjax._steps.lifting import Lifting
+from acgdjax._steps.pivoting import pivot
+from acgdjax._steps.quadratic_program import QuadraticProgram
+from acgdjax._steps.scaling import influence_of, measure
+from acgdjax._steps.subproblem import Subproblem
+from acgdjax._termination.residuals import Magnitudes, assess
+from acgdjax._termination.secant import with_objective
+
+# The dual squares the Hessian's flatness into rounding, so a Cholesky pivot must keep this share of
+# its diagonal entry (float64, float32). Flatter programs are left to Newton's method.
+_DEFINITE = (1e-6, 1e-3)
+# A linear program gets a proximal term of this weight. One that is small enough keeps the optimal
+# vertex (Mangasarian and Meyer), and this one leaves the multipliers most of their digits.
+_PROXIMAL = (1e-5, 1e-2)
+
+
+class ActiveSetState(Record):
+    """The point and multipliers to judge, and the Hessian's diagonal.
+
+    `is_exact` says whether they come from the program itself, with no proximal term.
+    """
+
+    point: Array
+    multipliers: Array
+    curvature: Array
+    changes: Array
+    is_exact: Array
+
+
+class ActiveSet(NamedTuple):
+    """For a quadratic objective, linear rows, and a polyhedral domain with no absolute values."""
+
+    def patience(self, steps: Array) -> int:
+        return 0
+
+    def start(
+        self, problem: FlatProblem, x: Array, multipliers: Array, old: None = None
+    ) -> ActiveSetState:
+        lifting, smooth = Lifting(problem.simple, x), curved_terms(problem, _unit(multipliers))[0]
+        hessian = sum((block.hessian(x, w) for block, w in smooth), jnp.zeros((), x.dtype))
+        qp = lifting.program(Subproblem.linearized(problem, problem.evaluate(x), x, hessian), x)
+        is_linear = not smooth and problem.simple.l2 is None
+        root, is_definite = _inverse_root(qp, x, is_linear)
+
+        rows, count = qp.rows.matrix, qp.num_rows + (0 if problem.simple.is_smooth else x.size)
+        normals = rows @ root.T if root.ndim == 2 else rows * root[None]
+        if count > qp.num_rows:
+            normals = jnp.vstack([normals, root.T if root.ndim == 2 else jnp.diag(root)])
+        force = root @ qp.cost if root.ndim == 2 else root * qp.cost
+        coupling, (upper, lower) = jnp.tensordot(normals, normals, (1, 1)), qp.room[:, :count]
+        # A warm start has its own active set, which Newton's method will try.
+        found = pivot(coupling, -normals @ force, -lower, upper, is_definite & ~multipliers.any())
+        force += found.multipliers @ normals
+
+        point = x - (force @ root if root.ndim == 2 else force * root)
+        if count > qp.num_rows:
+            sides = found.sides[qp.num_rows :]
+            point = jnp.select([sides > 0, sides < 0], [lifting.upper, lifting.lower], point)
+        answer = lifting.contain(point), problem.admissible(found.multipliers[: multipliers.size])
+        is_found = found.is_solved & jnp.isfinite(jnp.sum(point))
+        curvature = jnp.diag(hessian) if hessian.ndim else jnp.zeros_like(x)
+        return ActiveSetState(
+            *select(is_found, answer, (x, multipliers)),
+            curvature=jnp.abs(curvature),
+            changes=found.changes,
+            is_exact=is_found & (not is_linear),
+        )
+
+    def step(
+        self, problem: FlatProblem, state: ActiveSetState, situation: Situation
+    ) -> tuple[ActiveSetState, Report]:
+        at = problem.evaluate(state.point)
+        scales = situation.scales.visit(at.point).replace(curvature=state.curvature)
+        magnitudes = Magnitudes.of(at, state.multipliers, scales.extent)
+        finite = jnp.isfinite(jnp.sum(with_objective(at.value, at.rows) + magnitudes.terms))
+        work = {"gradient_calls": 2, "hessian_calls": 1, "matvecs": state.changes}
+        return state, Report(
+            at=at,
+            judged=assess(problem, at, state.multipliers, scales, magnitudes),
+            duals=state.multipliers,
+            accepted=finite,
+            conclusive=state.is_exact,
+            finite=finite,
+            concave=jnp.array(False),
+            work=work | {"active_set_steps": 1},
+            smoothness=jnp.ones_like(problem.tol),
+        )
+
+
+def _unit(multipliers: Array) -> Array:
+    return with_objective(jnp.ones((), multipliers.dtype), multipliers)
+
+
+def _inverse_root(qp: QuadraticProgram, x: Array, is_linear: bool) -> tuple[Array, Array]:
+    """A matrix or diagonal R for which `R.T @ R` inverts the Hessian, and whether to trust it."""
+    if is_linear:
+        scaling = measure(qp, influence_of(qp.cost, qp.curvatures), x, jnp.array(True), True)
+        return (by_precision(x, *_PROXIMAL) * scaling.metric) ** -0.5, jnp.array(True)
+    if qp.hessian.ndim == 1:
+        return qp.hessian**-0.5, jnp.all(qp.hessian > 0)
+    root, pivots = inverse_cholesky(qp.hessian)
+    return root, jnp.all(pivots > by_precision(x, *_DEFINITE) * qp.curvatures)
