@@ -9,9 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve, lu_solve
+from scipy import sparse
+from scipy.sparse.linalg import spilu
 
 from acgdjax._control import in_turn
 
@@ -105,6 +108,52 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def pinv(matrix: Array, rtol: Array | float) -> Array:
     """The pseudo-inverse, in which singular values up to `rtol` times the largest count as 0."""
     return jnp.linalg.pinv(matrix, rtol=jnp.asarray(rtol, matrix.dtype))
+
+
+@in_turn
+def block_cholesky(slabs: Array) -> Array:
+    """What `solve_blocks` needs for a block-tridiagonal matrix. NaN if that has no factor.
+
+    A slab is the upper triangle of a diagonal block, beside the block to its right. The result
+    holds the inverse of each diagonal block's lower factor, beside its product with that block.
+    """
+    b = slabs.shape[1]
+
+    def eliminate(taken: Array, slab: Array) -> tuple[Array, Array]:
+        lower = lax.linalg.cholesky((slab[:, :b] - taken).T, symmetrize_input=False)
+        right = jnp.where(jnp.arange(2 * b) < b, jnp.eye(b, 2 * b, dtype=slab.dtype), slab)
+        solved = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+        return solved[:, b:].T @ solved[:, b:], solved
+
+    return lax.scan(eliminate, jnp.zeros((b, b), slabs.dtype), slabs)[1]
+
+
+def solve_blocks(factors: Array, sides: Array) -> Array:
+    """Solve with the matrix that was given to `block_cholesky`, for one side in each block."""
+    b = sides.shape[1]
+
+    def forward(pull: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, side = given
+        halfway = factor[:, :b] @ (side - pull)
+        return halfway @ factor[:, b:], halfway
+
+    def backward(following: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, halfway = given
+        return ((halfway - factor[:, b:] @ following) @ factor[:, :b],) * 2
+
+    zeros = jnp.zeros(b, sides.dtype)
+    halfway = lax.scan(forward, zeros, (factors, sides))[1]
+    return lax.scan(backward, zeros, (factors, halfway), reverse=True)[1]
+
+
+def minimum_degree_order(graph: sparse.csr_array) -> np.ndarray:
+    """SciPy offers this order only through a factorisation, so that is told to drop everything."""
+    matrix = graph.astype(float) + graph.shape[0] * sparse.eye_array(graph.shape[0])
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    factors = spilu(
+        sparse.csc_matrix(matrix), drop_tol=1, fill_factor=1, diag_pivot_thresh=0, **options
+    )
+    return np.argsort(factors.perm_c)
 
 
 def _invert_lower(factor: Array) -> Array:

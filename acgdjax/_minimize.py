@@ -10,6 +10,7 @@ from acgdjax._derivatives.rule import Result, differentiable
 from acgdjax._flat.flatten import with_warm_start
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards
+from acgdjax._flat.problem import FlatProblem, with_constant_slopes
 from acgdjax._flat.snapshot import snapshot
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._kinks.obstacles import likely_obstacle
@@ -20,12 +21,14 @@ from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
 from acgdjax._program import Program, compile_call, compile_staged, on_device, program_for
-from acgdjax._pytree import PyTree, Record
+from acgdjax._pytree import PyTree, Record, static
 from acgdjax._settings import unchecked
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, full_precision
 from acgdjax._solvers.default.solver import RestartedACGD
+from acgdjax._sparse.discovery import structure_of
+from acgdjax._sparse.structure import Structure
 from acgdjax._staging import detach, is_traced, split, stage
 
 _DEFAULT_SOLVER = RestartedACGD()
@@ -39,6 +42,7 @@ class _Request(Record):
     multipliers0: PyTree
     schedule: Schedule
     smoothing: Any
+    structure: Structure | None = static(default=None)
 
 
 @unchecked()
@@ -116,8 +120,11 @@ def _solve(request: _Request) -> Solution:
         automatic = with_automatic_axes(lambda numbers: _solve(rebuild(numbers)), mesh)
         program, numbers = program_for(compile_call, (detach(stage(automatic, numbers)), numbers))
         return program(numbers)
-    with snapshot(request.problem, request.x0, Layout.of_variables(request.x0)) as taken:
-        program, numbers = program_for(_build, request.replace(problem=taken))
+    layout, solver = Layout.of_variables(request.x0), request.solver
+    with snapshot(request.problem, request.x0, layout) as taken:
+        may_be_sparse = isinstance(solver, RestartedACGD) and solver._uses_structure
+        structure = structure_of(taken, layout) if may_be_sparse else None
+        program, numbers = program_for(_build, request.replace(problem=taken, structure=structure))
         return program(numbers)
 
 
@@ -127,16 +134,19 @@ def _build(request: _Request) -> Program:
     layout = Layout.of_variables(request.x0)
     stated, rebuild = split(request.problem)
     others = request.replace(problem=None)
+
+    def flatten(stated: list[Any]) -> FlatProblem:
+        problem = flatten_on_shards(rebuild(stated).problem, layout, others)
+        return problem.replace(structure=request.structure)
+
     with full_precision():
-        pose = on_device(
-            stage(lambda stated: flatten_on_shards(rebuild(stated).problem, layout, others), stated)
-        )
+        pose = on_device(stage(flatten, stated))
 
     def solve(numbers: list[Any]) -> Result:
         request = rebuild_request(numbers)
         with full_precision():
             x0 = layout.ravel(request.x0)
-            problem = pose(numbers[: len(stated)])
+            problem = with_constant_slopes(pose(numbers[: len(stated)]), jnp.zeros_like(x0))
             tol = default_tolerance(x0) if request.tol is None else request.tol
             problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
             if request.multipliers0 is not None:

@@ -4,7 +4,7 @@ import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,16 @@ class Program(Record):
         return awaited(self.function(self.captured, numbers), numbers)
 
 
+T = TypeVar("T")
+
 # An entry holds code. The data that users' functions capture are among the numbers of each call.
 _CAPACITY = 32
-_programs: OrderedDict[Hashable, tuple[Program, Fingerprint]] = OrderedDict()
+_programs: OrderedDict[Hashable, tuple[Any, Fingerprint]] = OrderedDict()
 _lock = threading.Lock()
 _settings_seen = itertools.count()
 
 
-def program_for(build: Callable[[PyTree], Program], tree: PyTree) -> tuple[Program, list[Any]]:
+def program_for(build: Callable[[PyTree], T], tree: PyTree) -> tuple[T, list[Any]]:
     """`build(tree)`, which is called only when `tree` is of a new kind, and the tree's numbers.
 
     Users' functions must be in `tree` as `Code`, except inside `shard_map`, where nothing is kept.

@@ -26,7 +26,7 @@ Pair = tuple[Array, Array]
 
 # A step may cut a slack or a multiplier by this share, so this many reach across any scale.
 _FRACTION_TO_BOUNDARY, _MOST_STEPS = 0.99, 100
-# A point counts as found if the square of Newton's decrement, in the barrier's units, is below this.
+# A point is found if the square of Newton's decrement, in the barrier's units, is below this.
 _FOUND = 1e-3
 # A slack starts at no more than this share of its constraint's terms, or of the way across a box.
 _FIRST_SLACK = 0.25
@@ -59,11 +59,12 @@ def require_central_path(problem: FlatProblem) -> None:
 def central_point(
     problem: FlatProblem, x: Array, multipliers: Array, smoothing: Array, enabled: Array
 ) -> tuple[Array, Array, Array]:
-    """x, the barrier problem's value and the multipliers, from the solution's `x` and `multipliers`.
+    """x, the barrier problem's value and the multipliers, from those of the solution.
 
     Their derivatives are NaN if the point is not found.
     """
-    problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
+    blocks = [block.without_shortcuts() for block in problem.blocks]
+    problem = problem.replace(blocks=blocks, structure=None)
     fixed, x, multipliers, smoothing = lax.stop_gradient((problem, x, multipliers, smoothing))
     found = _find(fixed, x, multipliers, smoothing, enabled)
     point, m = found.point, problem.num_rows
@@ -71,7 +72,7 @@ def central_point(
     is_paired, is_present = qp.inequalities, qp.inequalities | qp.equalities
 
     def conditions(unknowns: Pair) -> Pair:
-        (y, duals), model = unknowns, _model(problem, unknowns[0], None, x)
+        duals, model = unknowns[1], _model(problem, unknowns[0], None, x)
         slacks = jnp.where(is_paired, smoothing / jnp.where(is_paired, duals, 1), 0)
         stationarity = model.cost + model.rmatvec(net(jnp.where(is_present, duals, 0)))
         return stationarity, jnp.where(is_present, slacks - model.room, -duals)

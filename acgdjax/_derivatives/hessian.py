@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from acgdjax._flat.blocks import Block, FactoredBlock, QuadraticBlock
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._numerics import probe
+from acgdjax._sparse.matrices import SparseSymmetric
 
 _ROUNDS = 5
 _PROBES = 4
@@ -22,9 +24,13 @@ class Hessian:
 
     def __init__(self, problem: FlatProblem, x: Array, multipliers: Array, stored: bool) -> None:
         self._x = x
-        self._matrices: list[Array] = []
+        self._matrices: list[Any] = []
         self._implicit: list[tuple[Block, Array]] = []
-        for block, weights in problem.weighted_blocks(jnp.ones((), x.dtype), multipliers):
+        terms = problem.weighted_blocks(jnp.ones((), x.dtype), multipliers)
+        if problem.structure is not None:
+            curved = [(block, weights) for block, weights in terms if not block.is_linear]
+            self._matrices, terms = [problem.structure.hessian(curved, x)], []
+        for block, weights in terms:
             # Summing m matrices once is far cheaper than reading them all in each product.
             if (stored and not block.is_linear) or isinstance(block, QuadraticBlock):
                 self._matrices.append(_matrix(block, x, weights))
@@ -44,9 +50,13 @@ class Hessian:
         chex.assert_shape(self._matrices + matrices, (self._x.size,) * 2)  # a sum would broadcast
         return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
 
+    def sparse(self) -> SparseSymmetric:
+        """H, of a problem that has a structure."""
+        return self._matrices[0]
+
     def diagonal(self) -> Array:
         """The diagonal of H where a formula gives it; elsewhere a stand-in of the same scale."""
-        parts, unknown = [jnp.abs(jnp.diag(matrix)) for matrix in self._matrices], []
+        parts, unknown = [jnp.abs(matrix.diagonal()) for matrix in self._matrices], []
         for (block, weights), product in zip(self._implicit, self._products, strict=True):
             if isinstance(block, FactoredBlock):
                 parts.append(jnp.sum(jnp.abs(weights)[:, None, None] * block.B**2, axis=(0, 1)))

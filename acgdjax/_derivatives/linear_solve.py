@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from acgdjax._control import when
 from acgdjax._derivatives.krylov import minres, project_onto_range
-from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination
+from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination, solve_by_structure
 from acgdjax._derivatives.system import Attempt, System, Triple
 from acgdjax._flat.layout import cut
 from acgdjax._linalg import eigh, svd
@@ -64,6 +64,8 @@ def _eliminate(system: System, needed: Array, force: Array, shift: Array, offset
 def _methods(system: System) -> list[Callable[[System, Array, Array], Attempt]]:
     """The cheapest method first. The last one copes with a singular system."""
     last = _solve_directly if system.fits_densely else _solve_iteratively
+    if system.plan is not None:
+        return [solve_by_structure, last]
     if system.is_small:
         return [solve_by_elimination, last]
     if system.rows_factor_cheaply:

@@ -5,12 +5,21 @@ Each says whether it succeeded, and leaves a system that is nearly singular to s
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.numpy.linalg import norm
 
 from acgdjax._derivatives.krylov import is_accepted, projected_cg
 from acgdjax._derivatives.system import Attempt, System
 from acgdjax._linalg import inverse_cholesky, lu, solve_lu
-from acgdjax._numerics import by_precision, count
+from acgdjax._numerics import by_precision, count, epsilon
+from acgdjax._sparse.matrices import SparseMatrix
+from acgdjax._sparse.saddle import Saddle
+
+# The proximal terms are the machine's precision to this power. Normal equations square them, so a
+# power of one half would leave a linear program's factors no digit.
+_PROXIMAL_POWER = 0.45
+# Refinement ends at this many roundings, or when a round leaves this share of the residual.
+_ROUNDING, _SLOWEST_RATE, _MOST_ROUNDS = 100, 0.9, 100
 
 
 def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attempt:
@@ -53,6 +62,38 @@ def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -
     unbalanced = force - stiffness(free)
     converged = is_accepted(along(unbalanced), jnp.concatenate([force, start, offsets]))
     return (free, rows.spread(weights(normals @ unbalanced))), independent & converged
+
+
+def solve_by_structure(system: System, force: Array, offsets: Array) -> Attempt:
+    """Factorise a sparse system near this one, and refine. P is diagonal here.
+
+    This is the proximal method of multipliers, so dependent rows get the multipliers of least norm.
+    """
+    assert system.plan is not None and isinstance(system.jacobian, SparseMatrix)
+    kept, eps = system.prox(jnp.ones_like(force)), epsilon(force)
+    units, root = kept * system.units.variables, eps ** (_PROXIMAL_POWER / 2)
+    stiffness = system.hessian.sparse().scale(units).add_diagonal(kept - kept**2 + (kept == 0))
+    rows = system.jacobian.scale(system.units.rows).scale_columns(units)
+    saddle = Saddle(stiffness.add_diagonal(root**2), rows.map(lambda entries: entries / root))
+    solve = system.plan.factorize(saddle, jnp.asarray(eps, force.dtype))
+    side, n = jnp.concatenate([kept * force, offsets]), force.size
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        found, residual, _, rounds = state
+        move, pulls = solve(residual[:n], residual[n:] / root)
+        found += jnp.concatenate([move, pulls / root])
+        balance = stiffness @ found[:n] + rows.rmatvec(found[n:])
+        left = side - jnp.concatenate([balance, rows.matvec(found[:n])])
+        return found, left, norm(left) / norm(residual), rounds + 1
+
+    def proceed(state: tuple[Array, ...]) -> Array:
+        _, residual, rate, rounds = state
+        is_open = norm(residual) > _ROUNDING * eps * norm(side)
+        return is_open & ((rate < _SLOWEST_RATE) | (rounds < 2)) & (rounds < _MOST_ROUNDS)
+
+    first = jnp.zeros_like(side), side, jnp.zeros((), side.dtype), count(0)
+    found, residual, _, _ = lax.while_loop(proceed, refine, first)
+    return (found[:n], found[n:]), is_accepted(residual, side)
 
 
 class _ActiveRows:

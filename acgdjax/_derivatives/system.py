@@ -1,6 +1,7 @@
 """The optimality conditions, linearised at a solution."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
 from acgdjax._flat.jacobians import Jacobian
 from acgdjax._flat.problem import FlatProblem
+from acgdjax._sparse.saddle import Plan
 
 # Up to these sizes a factorisation is as fast as iterating. Entries are those of the Jacobian.
 _SMALL_VARIABLES, _SMALL_ENTRIES = 128, 2**20
@@ -40,6 +42,7 @@ class System:
     is_small: bool
     fits_densely: bool
     rows_factor_cheaply: bool
+    plan: Plan | None
 
     def __call__(self, point: Array, target: Array, multipliers: Array) -> Triple:
         stationarity = self.curve(point) - point + target + self.pull(multipliers)
@@ -85,7 +88,8 @@ def linearize_conditions(
     """
     entries = problem.num_rows * x.size
     is_small = x.size <= _SMALL_VARIABLES and entries <= _SMALL_ENTRIES
-    fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES
+    structure = problem.structure
+    fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES and not structure
     problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
     at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
     hessian = Hessian(problem, x, multipliers, stored=is_small)
@@ -94,8 +98,10 @@ def linearize_conditions(
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
     target = x - units.step * gradient
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
+    plan = structure.plain_plan if structure and problem.simple.is_separable else None
+    plan = plan if plan and plan.cost < math.inf else None
     sizes = is_small, fits_densely, _rows_factor_cheaply(problem)
-    return System(hessian, at.jacobian, prox_derivative, units, gradient, *sizes)
+    return System(hessian, at.jacobian, prox_derivative, units, gradient, *sizes, plan)
 
 
 def _rows_factor_cheaply(problem: FlatProblem) -> bool:

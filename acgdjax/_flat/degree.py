@@ -48,7 +48,7 @@ def _degree_after(equation: core.JaxprEqn, operands: list[float]) -> float:
     result: Any = equation.outvars[0].aval if equation.outvars else None
     if name in LINEAR and jnp.issubdtype(result.dtype, jnp.floating):
         return max(operands)
-    if name in ("mul", "dot_general") or (name == "div" and not operands[1]):
+    if name in ("mul", "dot_general", "bcoo_dot_general") or (name == "div" and not operands[1]):
         return sum(operands)
     if name == "square":
         return 2 * operands[0]

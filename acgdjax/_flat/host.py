@@ -113,14 +113,22 @@ def call(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout) -> tup
         table = np.hstack([np.asarray(part, layout.dtype).reshape(size, -1) for part in parts])
         return np.ascontiguousarray(table).view(np.uint32)
 
-    # Callbacks may run on a thread where x64 is off, so 64-bit values cross as pairs of words.
     words = layout.dtype.itemsize // 4
-    packed = [lax.bitcast_convert_type(v, jnp.uint32) if v.itemsize == 8 else v for v in inputs]
+    packed = [to_words(v) if v.itemsize == 8 else v for v in inputs]
     shape = jax.ShapeDtypeStruct((size, (1 + x.size) * words), jnp.uint32)
     table = jax.pure_callback(on_host, shape, *packed, vmap_method="sequential")
-    table = lax.bitcast_convert_type(table.reshape(size, 1 + x.size, words), layout.dtype)
-    table = table.reshape(size, 1 + x.size)
+    table = from_words(table.reshape(size, 1 + x.size, words), layout.dtype)
     return table[:, 0], table[:, 1:]
+
+
+def to_words(values: Array) -> Array:
+    """Callbacks may run on a thread where x64 is off, so values cross as 32-bit words."""
+    return lax.bitcast_convert_type(values, jnp.uint32).reshape(*values.shape, values.itemsize // 4)
+
+
+def from_words(words: Array, dtype: Any) -> Array:
+    """The inverse of `to_words`."""
+    return lax.bitcast_convert_type(words, dtype).reshape(words.shape[:-1])
 
 
 def require_pair(result: Any, name: str) -> tuple[Any, Any]:

@@ -1,5 +1,7 @@
 """The flat problem."""
 
+from typing import TYPE_CHECKING
+
 import chex
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +12,11 @@ from acgdjax._flat.layout import Layout, cut, join
 from acgdjax._flat.proximal import SimplePart
 from acgdjax._numerics import weigh
 from acgdjax._pytree import Record, static
+
+if TYPE_CHECKING:
+    from acgdjax._sparse.structure import Structure
+
+Terms = list[tuple[Block, Array]]
 
 
 class Evaluation(Record):
@@ -53,6 +60,8 @@ class FlatProblem(Record):
     layout: Layout = static()
     row_layout: Layout = static()
     varying: frozenset[str] = static(default=frozenset())  # axes of the user's `shard_map`
+    structure: "Structure | None" = static(default=None)  # only for the default solver
+    slopes: dict[int, Array] | None = None  # with it, the entries of each linear block's Jacobian
 
     @property
     def num_variables(self) -> int:
@@ -67,6 +76,11 @@ class FlatProblem(Record):
     def evaluate(self, x: Array, matrix_free: bool = False) -> Evaluation:
         """Call the oracle: f, its gradient, the rows and their Jacobian."""
         value, gradient = self.objective.linearize(x, False)
+        if self.structure is not None:
+            known, blocks = self.slopes or {}, enumerate(self.blocks)
+            slopes = [known[i] if i in known else self.structure.slopes(i, b, x) for i, b in blocks]
+            sparse = self.structure.jacobian(slopes, x)
+            return Evaluation(x, value[0], gradient.dense()[0], self.rows(x), sparse)
         parts = [block.linearize(x, matrix_free) for block in self.blocks]
         heights = tuple(block.size for block in self.blocks)
         # A block of the wrong height would shift the rows of the next against their bounds.
@@ -110,6 +124,21 @@ class FlatProblem(Record):
         """The gradient of `f + multipliers @ c`, without forming the Jacobian. Differentiable."""
         terms = self.weighted_blocks(jnp.ones((), x.dtype), multipliers)
         return sum((block.pull_back(x, weights) for block, weights in terms), jnp.zeros_like(x))
+
+
+def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
+    """Find the sparse Jacobians of the linear blocks once, at `x`, and not in every step."""
+    if (structure := problem.structure) is None:
+        return problem
+    linear = {i: b for i, b in enumerate(problem.blocks) if b.is_linear or b.degree <= 1}
+    return problem.replace(slopes={i: structure.slopes(i, b, x) for i, b in linear.items()})
+
+
+def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:
+    """The Lagrangian's terms that have second derivatives, and those that must be differenced."""
+    terms = problem.weighted_blocks(weights[0], weights[1:])
+    terms = [(block, part) for block, part in terms if not block.is_linear and block.degree > 1]
+    return [t for t in terms if t[0].has_hessian], [t for t in terms if not t[0].has_hessian]
 
 
 def has_linear_rows(problem: FlatProblem) -> bool:

@@ -1,5 +1,7 @@
 """A polyhedral domain and regularizer, restated with only bounds, rows and a linear cost."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +11,7 @@ from acgdjax._flat.proximal import SimplePart
 from acgdjax._flat.sets import L1BallSet, SimplexSet
 from acgdjax._linalg import add_diagonal
 from acgdjax._numerics import divide
+from acgdjax._sparse.structure import Structure
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.rows import Rows
 from acgdjax._steps.subproblem import Subproblem
@@ -64,20 +67,17 @@ class Lifting:
             factors.append(jnp.broadcast_to(factor, each.size))
         return (parts * jnp.concatenate(factors)).ravel()
 
-    def program(self, sub: Subproblem, y: Array) -> QuadraticProgram:
-        """`sub` in moves from y, which is a lift of its centre."""
-        simple, n = sub.simple, sub.center.size
-        hessian = sub.metric if sub.metric.ndim else jnp.full(n, sub.metric)
-        cost, matrix = sub.gradient, sub.jacobian.dense()
+    def program(
+        self, sub: Subproblem, y: Array, structure: Structure | None = None
+    ) -> QuadraticProgram:
+        """`sub` in moves from y, which is a lift of its centre. Its matrices may have a structure."""
+        simple, cost = sub.simple, sub.gradient
         if simple.l2 is not None:
-            l2 = jnp.broadcast_to(simple.l2, n)
-            hessian = add_diagonal(hessian, l2) if hessian.ndim == 2 else hessian + l2
-            cost += l2 * sub.center
+            cost += simple.l2 * sub.center
         if self.split:
-            signs = jnp.array([[1, -1], [-1, 1]], cost.dtype)
-            hessian = jnp.kron(signs, hessian if hessian.ndim == 2 else jnp.diag(hessian))
             l1 = 0 if simple.l1 is None else simple.l1
-            cost, matrix = jnp.concatenate([l1 + cost, l1 - cost]), jnp.hstack([matrix, -matrix])
+            cost = jnp.concatenate([l1 + cost, l1 - cost])
+        hessian, rows = self._dense(sub) if structure is None else _sparse(sub, structure)
         sums = self.members @ y
         least = [s.total if isinstance(s, SimplexSet) else -jnp.inf for s in self._sums]
         most = [s.total if isinstance(s, SimplexSet) else s.radius for s in self._sums]
@@ -86,10 +86,11 @@ class Lifting:
         return QuadraticProgram(
             hessian=hessian,
             cost=cost,
-            rows=Rows.of(jnp.concatenate([matrix, self.members]) if self._sums else matrix),
+            rows=rows,
             room=jnp.stack([upper, -lower]),
             equality=lower == upper,
             softness=jnp.pad(sub.softness, (0, upper.size - sub.softness.size)),
+            plan=structure and structure.plan,
         )
 
     def guess_duals(self, qp: QuadraticProgram, y: Array, multipliers: Array) -> Array:
@@ -99,7 +100,24 @@ class Lifting:
         sums = -divide(self.members @ (pull * y), self.members @ y)
         return jnp.concatenate([multipliers, sums, -pull - sums @ self.members])
 
+    def _dense(self, sub: Subproblem) -> tuple[Any, Any]:
+        n, matrix = sub.center.size, sub.jacobian.dense()
+        hessian = sub.metric if sub.metric.ndim else jnp.full(n, sub.metric)
+        if sub.simple.l2 is not None:
+            l2 = jnp.broadcast_to(sub.simple.l2, n)
+            hessian = add_diagonal(hessian, l2) if hessian.ndim == 2 else hessian + l2
+        if self.split:
+            signs = jnp.array([[1, -1], [-1, 1]], hessian.dtype)
+            hessian = jnp.kron(signs, hessian if hessian.ndim == 2 else jnp.diag(hessian))
+            matrix = jnp.hstack([matrix, -matrix])
+        return hessian, Rows.of(jnp.concatenate([matrix, self.members]) if self._sums else matrix)
+
     def _parts(self, positive: Array, negative: Array) -> Array:
         if not self.split:
             return positive
         return jnp.maximum(jnp.concatenate([positive, -negative]), 0)
+
+
+def _sparse(sub: Any, structure: Structure) -> tuple[Any, Any]:
+    hessian = sub.metric if sub.simple.l2 is None else sub.metric.add_diagonal(sub.simple.l2)
+    return structure.lift(hessian, sub.jacobian)

@@ -1,12 +1,14 @@
 """The Newton system of a quadratic program, solved by one dense Cholesky factorisation."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._linalg import cholesky, solve_factored
 from acgdjax._numerics import tiny
+from acgdjax._sparse.saddle import Saddle
 from acgdjax._steps.quadratic_program import QuadraticProgram
 
 # Maps (a, b) to the (d, y) with `(H + diag(damping)) d + C.T y = a` and `C d - y / weights = b`.
@@ -18,6 +20,8 @@ def factorize(qp: QuadraticProgram, weights: Array, damping: Array, shift: Array
 
     The matrix's diagonal is first raised by the fraction `shift`, against rounding.
     """
+    if qp.plan is not None:
+        return _follow_plan(qp, weights, damping, shift)
     m, n = qp.rows.matrix.shape
     if qp.hessian.ndim == 1 and m < n:
         return _eliminate_variables(qp, weights, damping, shift)
@@ -28,6 +32,18 @@ def factorize(qp: QuadraticProgram, weights: Array, damping: Array, shift: Array
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         move = solve_factored(factor, a + qp.rmatvec(weights * b))
         return move, weights * (qp.matvec(move) - b)
+
+    return solve
+
+
+def _follow_plan(qp: Any, weights: Array, damping: Array, shift: Array) -> NewtonSolve:
+    m = qp.num_rows
+    roots, hessian = jnp.sqrt(weights[:m]), qp.hessian.add_diagonal(weights[m:] + damping)
+    solve_saddle = qp.plan.factorize(Saddle(hessian, qp.rows.scale(roots)), shift)
+
+    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        move, pulls = solve_saddle(a + weights[m:] * b[m:], roots * b[:m])
+        return move, jnp.concatenate([roots * pulls, weights[m:] * (move - b[m:])])
 
     return solve
 

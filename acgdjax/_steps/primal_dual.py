@@ -137,6 +137,6 @@ def _proximal_terms(
     """
     least, (damping, balance, _) = epsilon(qp.cost) ** 0.5, regularization
     variables = 1 / (scaling.metric + jnp.abs(qp.curvatures))
-    compliance = jnp.concatenate([qp.rows.matrix**2 @ variables, variables])
+    compliance = jnp.concatenate([qp.rows.row_squares(variables), variables])
     compliance = jnp.where(compliance > 0, compliance, 1 / scaling.work)
     return (damping + least * balance) * scaling.metric, least / balance * compliance

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._pytree import Record
+from acgdjax._pytree import Record, static
+from acgdjax._sparse.saddle import Plan
 from acgdjax._steps.rows import Rows
 
 
@@ -17,6 +18,7 @@ class QuadraticProgram(Record):
         room: Shape (2, m + n): the distances to the upper bounds, and those to the lower.
         equality: Where the two bounds are equal.
         softness: A row may be violated by v, at the price `v**2 / (2 * softness)`.
+        plan: A sparse factorisation. With one, the matrices are sparse and have the same methods.
     """
 
     hessian: Array
@@ -25,16 +27,17 @@ class QuadraticProgram(Record):
     room: Array
     equality: Array
     softness: Array
+    plan: Plan | None = static(default=None)
 
     @property
     def num_rows(self) -> int:
         """m."""
-        return len(self.rows.matrix)
+        return self.softness.size - self.cost.size
 
     @property
     def curvatures(self) -> Array:
         """The Hessian's diagonal."""
-        return jnp.diag(self.hessian) if self.hessian.ndim == 2 else self.hessian
+        return self.hessian.diagonal() if self.hessian.ndim == 2 else self.hessian
 
     @property
     def inequalities(self) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._numerics import divide
 from acgdjax._pytree import Record
 
 # Smaller matrices are multiplied faster than their zeros are found.
@@ -37,7 +38,8 @@ class Rows(Record):
         m, n = matrix.shape
         if m * n < _LEAST_ENTRIES or min(m, n) < _LEAST_SIDE:
             return cls(matrix, None)
-        present = (matrix != 0).astype(jnp.float32)
+        # The barrier keeps XLA from sorting a constant matrix as it compiles, which takes minutes.
+        present = (lax.optimization_barrier(matrix) != 0).astype(jnp.float32)
         counts, long_rows = lax.top_k(jnp.sum(present, axis=1), m // _ROWS_PER_LONG_ROW)
         columns = lax.top_k(present, _SLOTS)[1]
         entries = jnp.take_along_axis(matrix, columns, axis=1).at[long_rows].set(0)
@@ -72,6 +74,16 @@ class Rows(Record):
             return total.at[short.columns].add(y[:, None] * short.entries)
 
         return lax.cond(short.fits, sparse, lambda: y @ self.matrix)
+
+    def row_squares(self, weights: Array) -> Array:
+        """`A**2 @ weights`."""
+        return self.matrix**2 @ weights
+
+    def extremes(self) -> tuple[Array, Array]:
+        """The largest magnitude in each row, and in each column once those are brought to 1."""
+        sizes = jnp.abs(self.matrix)
+        heights = jnp.max(sizes, axis=1)
+        return heights, jnp.max(sizes * divide(1, heights)[:, None], axis=0, initial=0)
 
     def add_gram(self, base: Array, weights: Array) -> Array:
         """`base + A.T @ diag(weights) @ A`."""

@@ -9,6 +9,7 @@ from jax import Array
 from acgdjax._numerics import divide, epsilon, largest
 from acgdjax._pytree import Record
 from acgdjax._steps.quadratic_program import QuadraticProgram
+from acgdjax._steps.rows import Rows
 
 
 class Scaling(Record):
@@ -35,18 +36,13 @@ class Scaling(Record):
         return self.work / self.variables / self.variables
 
 
-def _equilibrate(matrix: Array, objective: Array) -> tuple[Array, Array]:
+def _equilibrate(rows: Rows, objective: Array) -> tuple[Array, Array]:
     """Units for the variables and the rows, in which each column's largest entry is 1.
 
-    The rows of `objective` count beside those of `matrix`.
+    The rows of `objective` count beside the others.
     """
-    tables = [jnp.abs(matrix), objective]
-    heights = [jnp.max(table, axis=1, keepdims=True) for table in tables]
-    columns = (
-        jnp.max(table * divide(1, height), axis=0, initial=0)
-        for table, height in zip(tables, heights, strict=True)
-    )
-    return divide(1, jnp.maximum(*columns), 1), heights[0][:, 0]
+    heights, columns = rows.extremes()
+    return divide(1, jnp.maximum(columns, Rows(objective, None).extremes()[1]), 1), heights
 
 
 def measure(
@@ -57,8 +53,8 @@ def measure(
     A move is as long as `reach`, or as the way to the furthest violated row. At the start the point
     may say nothing, so a move also goes as far as a typical bound or the curvature lets it.
     """
-    matrix, room, gradient, curvature = qp.rows.matrix, qp.room, qp.cost, qp.curvatures
-    variables, rows = _equilibrate(matrix, influence)
+    room, gradient, curvature = qp.room, qp.cost, qp.curvatures
+    variables, rows = _equilibrate(qp.rows, influence)
     distances = room * divide(1, jnp.concatenate([rows, variables]))
     force, stiffness = largest(gradient * variables), largest(curvature * variables**2)
     violation = jnp.max(-distances, where=room < 0, initial=0)

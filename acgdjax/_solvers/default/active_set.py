@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._control import select
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, curved_terms
 from acgdjax._linalg import inverse_cholesky
 from acgdjax._numerics import by_precision
 from acgdjax._pytree import Record
-from acgdjax._solvers.default.hessians import curved_terms
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.pivoting import pivot

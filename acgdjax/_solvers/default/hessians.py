@@ -3,16 +3,24 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._control import when
-from acgdjax._flat.blocks import Block
-from acgdjax._flat.problem import Evaluation, FlatProblem, has_hessian, is_quadratic
+from acgdjax._flat.problem import (
+    Evaluation,
+    FlatProblem,
+    Terms,
+    curved_terms,
+    has_hessian,
+    is_quadratic,
+)
 from acgdjax._linalg import pinv
 from acgdjax._numerics import count, divide, epsilon, largest
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._sparse.matrices import SparseSymmetric
 from acgdjax._steps.central_path import Model
 from acgdjax._steps.primal_dual import Direction
 from acgdjax._steps.quadratic_program import net
@@ -21,7 +29,8 @@ from acgdjax._termination.secant import Anchor
 
 # When the Hessian is computed: at every point, at the first, or when updates have gone stale.
 Renewal = Literal["always", "once", "when stale"]
-Terms = list[tuple[Block, Array]]
+# A Hessian or, for a sparse problem, its entries.
+Matrix = Any
 
 # Updates go on for this many steps, while they predict the curvature within this factor.
 _MOST_UPDATES, _CLOSE = 4, 2
@@ -44,14 +53,19 @@ _MOST_SHORTENING = 10
 class Hessian(Record):
     """The matrix, and the number of BFGS updates since it was computed."""
 
-    matrix: Array
+    matrix: Matrix
     age: Array
 
     @classmethod
-    def stale(cls, renewal: Renewal, x: Array, old: "Hessian | None") -> "Hessian | None":
+    def stale(
+        cls, problem: FlatProblem, renewal: Renewal, x: Array, old: "Hessian | None"
+    ) -> "Hessian | None":
         """What to keep between steps, if anything, before the first."""
-        matrix = old.matrix if old else jnp.zeros((x.size, x.size), x.dtype)
-        return None if renewal == "always" else cls(matrix, count(_MOST_UPDATES))
+        if renewal == "always":
+            return None
+        if old is None and problem.structure is not None:
+            return cls(problem.structure.hessian([], x), count(_MOST_UPDATES))
+        return cls(old.matrix if old else jnp.zeros((x.size,) * 2, x.dtype), count(_MOST_UPDATES))
 
 
 def at_point(
@@ -70,7 +84,13 @@ def at_point(
 
     def compute() -> Hessian:
         sizes = jnp.abs(at.point) + _LEAST_SIZE * scales.extent
-        return Hessian(_dense_hessian(problem, at.point, weights, sizes), count(0))
+        if problem.structure is None:
+            matrix = _dense_hessian(problem, at.point, weights, sizes)
+        else:
+            matrix = problem.structure.hessian(curved_terms(problem, weights)[0], at.point)
+        if not is_quadratic(problem):
+            matrix = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), matrix)
+        return Hessian(matrix, count(0))
 
     if kept is None:
         renewed, hessian = jnp.array(True), compute()
@@ -89,10 +109,25 @@ def at_point(
     return hessian, {"hessian_calls": renewed, "gradient_calls": 1 + differences * count(renewed)}
 
 
-def convex_part(problem: FlatProblem, hessian: Array) -> Array:
+def convex_part(problem: FlatProblem, hessian: Matrix) -> Matrix:
     """A convex function has a zero row wherever its diagonal is not positive, but for rounding."""
-    kept = jnp.diag(hessian) > 0
-    return hessian if is_quadratic(problem) else jnp.where(kept & kept[:, None], hessian, 0)
+    if is_quadratic(problem):
+        return hessian
+    kept = hessian.diagonal() > 0
+    if isinstance(hessian, SparseSymmetric):
+        return hessian.scale(kept.astype(hessian.main.dtype))
+    return jnp.where(kept & kept[:, None], hessian, 0)
+
+
+def no_correction(problem: FlatProblem, x: Array) -> Array | None:
+    """A quadratic problem needs none, and that of a sparse one is a diagonal."""
+    shape = (x.size,) * (2 if problem.structure is None else 1)
+    return None if is_quadratic(problem) else jnp.zeros(shape, x.dtype)
+
+
+def corrected(hessian: Matrix, correction: Array) -> Matrix:
+    """Their sum."""
+    return hessian.add_diagonal(correction) if correction.ndim == 1 else hessian + correction
 
 
 def correct(
@@ -114,7 +149,11 @@ def correct(
     amount = jnp.minimum(seen - modelled, _MOST_SHORTENING * search.decrease)
     fading = jnp.where(missed, _GENTLE_FADING, jnp.full_like(seen, _FAST_FADING))
     kept = jnp.where(accepted & (search.fraction == 1), fading * correction, correction)
-    return kept + jnp.where(missed, amount * jnp.outer(change / seen, change / seen), 0)
+    rates = change / seen
+    # Either form has a curvature of 1 along the move.
+    if correction.ndim == 1:
+        return kept + jnp.where(missed, amount * rates**2 / jnp.sum((rates * anchor.move) ** 2), 0)
+    return kept + jnp.where(missed, amount * jnp.outer(rates, rates), 0)
 
 
 def relieve(damping: Array, search: LineSearch) -> Array:
@@ -122,10 +161,10 @@ def relieve(damping: Array, search: LineSearch) -> Array:
     return jnp.where(search.is_on & (search.fraction == 1), RELIEF * damping, damping)
 
 
-def bends_down(hessian: Array, model: Model, duals: Array, direction: Direction) -> Array:
+def bends_down(hessian: Matrix, model: Model, duals: Array, direction: Direction) -> Array:
     """Whether the diagonal, or the curvature along the direction, is clearly negative."""
     move, curvature = direction.move.y, direction.curvature
-    scaling, diagonal = model.scaling, jnp.diag(hessian)
+    scaling, diagonal = model.scaling, hessian.diagonal()
     work = jnp.maximum(scaling.work, largest(net(duals)[: scaling.rows.size] * scaling.rows))
     noise = _ABOVE_NOISE * epsilon(move) ** 0.5 * scaling.replace(work=work).metric
     noise += _ROUNDING * epsilon(move) * largest(diagonal)
@@ -133,25 +172,17 @@ def bends_down(hessian: Array, model: Model, duals: Array, direction: Direction)
     return (curvature < -margin) | jnp.any(diagonal < -noise[: diagonal.size])
 
 
-def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:
-    """The Lagrangian's terms that have second derivatives, and those that must be differenced."""
-    terms = problem.weighted_blocks(weights[0], weights[1:])
-    terms = [(block, part) for block, part in terms if not block.is_linear and block.degree > 1]
-    return [t for t in terms if t[0].has_hessian], [t for t in terms if not t[0].has_hessian]
-
-
 def gradient_of(terms: Terms) -> Callable[[Array], Array]:
     """The gradient of a weighted sum of blocks."""
     return lambda x: sum((block.pull_back(x, w) for block, w in terms), jnp.zeros_like(x))
 
 
-def _dense_hessian(problem: FlatProblem, x: Array, weights: Array, sizes: Array) -> Array:
+def _dense_hessian(problem: FlatProblem, x: Array, weights: Array, sizes: Array) -> Matrix:
     smooth, rough = curved_terms(problem, weights)
     parts = [block.hessian(x, part) for block, part in smooth]
     if rough:
         parts.append(_differenced_hessian(problem, gradient_of(rough), x, sizes))
-    hessian = sum(parts[1:], parts[0]) if parts else jnp.zeros((x.size, x.size), x.dtype)
-    return hessian if is_quadratic(problem) else jnp.where(jnp.isfinite(hessian), hessian, 0)
+    return sum(parts[1:], parts[0]) if parts else jnp.zeros((x.size, x.size), x.dtype)
 
 
 def _differenced_hessian(

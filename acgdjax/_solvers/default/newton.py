@@ -83,7 +83,7 @@ class Newton(NamedTuple):
         path = Path.start(Lifting(problem.simple, x), x, multipliers)
         zeros, zero = jnp.zeros_like(path.trial.y), jnp.zeros_like(problem.tol)
         is_exact = is_quadratic(problem, rows=1)
-        correction = None if is_quadratic(problem) else jnp.zeros((x.size, x.size), x.dtype)
+        correction = hessians.no_correction(problem, x)
         return NewtonState(
             path=path,
             merit=None if is_exact else Merit.blank(problem, x, path),
@@ -91,7 +91,7 @@ class Newton(NamedTuple):
             influence=influence_of(zeros, zeros),
             last_move=zeros,
             short_steps=count(0),
-            hessian=Hessian.stale(self.renewal, x, old.hessian if old else None),
+            hessian=Hessian.stale(problem, self.renewal, x, old.hessian if old else None),
             correction=old.correction if old else correction,  # the first step clears it
         )
 
@@ -107,15 +107,17 @@ class Newton(NamedTuple):
 
         hessian, work = _hessian(problem, state, at, scales, goal, verdict.accepted)
         matrix = hessians.convex_part(problem, hessian.matrix)
-        scales = scales.replace(curvature=jnp.abs(jnp.diag(matrix)))
+        scales = scales.replace(curvature=jnp.abs(matrix.diagonal()))
         judged = assess(problem, at, multipliers, scales, magnitudes)
         error = jnp.where(goal.is_restoration, jnp.inf, judged.residuals.worst)
         accepted = verdict.accepted & ~path.refuses(error, tol)
         crosses = path.crosses_over(error, tol)
 
         state = _learn_correction(state, at, accepted)
-        matrix = matrix if state.correction is None else matrix + ~crosses * state.correction
-        qp = lifting.program(goal.subproblem(problem, at, at.point, matrix), path.trial.y)
+        if state.correction is not None:
+            matrix = hessians.corrected(matrix, ~crosses * state.correction)
+        sub = goal.subproblem(problem, at, at.point, matrix)
+        qp = lifting.program(sub, path.trial.y, problem.structure)
         influence = jnp.maximum(influence_of(qp.cost, qp.curvatures), MEMORY * state.influence)
         reach = jnp.abs(path.trial.y) + state.last_move
         scaling = measure(qp, influence, reach, path.is_start, is_quadratic(problem))

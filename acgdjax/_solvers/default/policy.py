@@ -15,6 +15,7 @@ from acgdjax._solvers.default.limited_memory import LimitedMemory
 from acgdjax._solvers.default.method import Method
 from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.proximal_newton import ProximalNewton
+from acgdjax._sparse.structure import Structure
 from acgdjax._state import State
 from acgdjax._steps.lifting import is_split
 from acgdjax._termination.residuals import Scales
@@ -30,6 +31,9 @@ _WIDE_JACOBIAN = 10_000
 # Newton's method goes first on up to this many variables, if its step costs at most this many
 # accelerated ones. Linear rows allow more, as they are where sliding is slowest.
 _SMALL, _CHEAP, _CHEAP_WITH_LINEAR_ROWS = 500, 10, 30
+# A sparse Newton step may cost this many, if the rows are too many for the limited-memory method to
+# hold. Sliding over them then takes thousands of steps, or never finishes.
+_CHEAP_WITH_MANY_ROWS = 1000
 # The first method hands over once it has cost about as much as this many Newton steps, and
 # never before it has had a few steps. One accelerated method gives way to another at a fixed step.
 _NEWTON_STEPS, _LEAST_STEPS, _FIRST_ORDER_STEPS = 5, 10, 100
@@ -119,7 +123,12 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     learns = step != "exact" and not (fits and (ratio <= _CHEAP or mostly_slides))
 
     methods: list[Method]
-    if metric == "auto" and is_small and _pivots_well(problem):
+    if problem.structure is not None:
+        ratio = 2 + min(round(_sparse_cost(problem, problem.structure) / step_cost), _MOST_RATIO)
+        methods = [Newton("once" if renewal == "once" else "always")]
+        if ratio > (_CHEAP_WITH_LINEAR_ROWS if holds_rows else _CHEAP_WITH_MANY_ROWS):
+            methods.insert(0, limited_memory)
+    elif metric == "auto" and is_small and _pivots_well(problem):
         methods = [ActiveSet(), newton]
     elif metric == "dense" or (metric == "auto" and is_small):
         methods = [newton]
@@ -151,9 +160,18 @@ def _costs(problem: FlatProblem) -> tuple[float, float, float, float]:
     curved = [block for block in blocks if not block.is_linear]
     linear = sum(block.cost for block in blocks if block.is_linear)
     jacobian = n * sum(block.size for block in problem.blocks if not block.is_linear)
+    if problem.structure is not None:
+        linear, jacobian = 0, problem.structure.shape.rows.size
     oracle, sliding = sum(block.cost for block in curved), _SLIDING_PASSES * (linear + jacobian)
     hessian = sum(b.cost * n * (2 / _MATRIX_SPEED if b.has_hessian else 1) for b in curved)
     return oracle, sliding, hessian, 4 * n * n * (m + n / 3) / _MATRIX_SPEED
+
+
+def _sparse_cost(problem: FlatProblem, structure: Structure) -> float:
+    """That of a sparse Newton step, with its Hessian."""
+    curved = sum(b.cost for b in [problem.objective, *problem.blocks] if not b.is_linear)
+    products = 0 if is_quadratic(problem, rows=1) else structure.hessian_colouring.products
+    return structure.step_cost + products * curved
 
 
 def _program_width(problem: FlatProblem) -> int:

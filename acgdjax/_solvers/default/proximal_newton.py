@@ -65,7 +65,7 @@ class ProximalNewton(NamedTuple):
         one = jnp.ones_like(problem.tol)
         anchor = Anchor.blank(problem, x).replace(weights=with_objective(one, multipliers))
         search, damping = LineSearch.unconditional(anchor.weights), one * hessians.FIRST_DAMPING
-        hessian = Hessian.stale(self.renewal, x, old.hessian if old else None)
+        hessian = Hessian.stale(problem, self.renewal, x, old.hessian if old else None)
         correction = old.correction if old else jnp.zeros((x.size, x.size), x.dtype)
         return ProximalNewtonState(x, anchor, search, damping, one, hessian, correction, 0 * one)
 

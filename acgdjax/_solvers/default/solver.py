@@ -135,6 +135,10 @@ class RestartedACGD(Solver):
         method: Any = self._policy(problem).methods[0]
         return method.contact(state.carry.states[0]) if has_kinks(problem) else None
 
+    @property
+    def _uses_structure(self) -> bool:
+        return self.metric == self.jacobian == "auto" and self.step_method != "sliding"
+
     def _policy(self, problem: FlatProblem) -> Policy:
         chooser = choose_for_kinks if has_kinks(problem) else choose
         return chooser(problem, self.metric, self.step_method, self.jacobian)

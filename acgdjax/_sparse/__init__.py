@@ -1,0 +1,1 @@
+"""Finding the sparsity of a problem as it is traced, and factorising with it."""
