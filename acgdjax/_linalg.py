@@ -111,39 +111,48 @@ def pinv(matrix: Array, rtol: Array | float) -> Array:
 
 
 @in_turn
-def block_cholesky(slabs: Array) -> Array:
+def block_cholesky(slabs: Array) -> tuple[Array, Array]:
     """What `solve_blocks` needs for a block-tridiagonal matrix. NaN if that has no factor.
 
-    A slab is the upper triangle of a diagonal block, beside the block to its right. The result
-    holds the inverse of each diagonal block's lower factor, beside its product with that block.
+    A slab is the upper triangle of a diagonal block, beside the block to its right. The results are
+    the inverse of each pivot block's lower factor, and its product with that block to the right.
     """
     b = slabs.shape[1]
 
     def eliminate(taken: Array, slab: Array) -> tuple[Array, Array]:
         lower = lax.linalg.cholesky((slab[:, :b] - taken).T, symmetrize_input=False)
         right = jnp.where(jnp.arange(2 * b) < b, jnp.eye(b, 2 * b, dtype=slab.dtype), slab)
-        solved = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-        return solved[:, b:].T @ solved[:, b:], solved
+        solved = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True).T
+        coupling = solved[b:]
+        if b <= _INVERTED:
+            return _inner(coupling[:, None], coupling[None]), solved
+        return coupling @ coupling.T, solved
 
-    return lax.scan(eliminate, jnp.zeros((b, b), slabs.dtype), slabs)[1]
+    solved = lax.scan(eliminate, jnp.zeros((b, b), slabs.dtype), slabs)[1]
+    return solved[:, :b], solved[:, b:]
 
 
-def solve_blocks(factors: Array, sides: Array) -> Array:
+def solve_blocks(factors: tuple[Array, Array], sides: Array) -> Array:
     """Solve with the matrix that was given to `block_cholesky`, for one side in each block."""
-    b = sides.shape[1]
+    inverses, couplings = factors
 
-    def forward(pull: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, side = given
-        halfway = factor[:, :b] @ (side - pull)
-        return halfway @ factor[:, b:], halfway
+    def forward(pull: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, coupling, side = given
+        halfway = jnp.sum(inverse * (side - pull)[:, None], axis=0)
+        return _inner(coupling, halfway), halfway
 
-    def backward(following: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, halfway = given
-        return ((halfway - factor[:, b:] @ following) @ factor[:, :b],) * 2
+    def backward(following: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, coupling, halfway = given
+        return (_inner(inverse, halfway - jnp.sum(coupling * following[:, None], axis=0)),) * 2
 
-    zeros = jnp.zeros(b, sides.dtype)
-    halfway = lax.scan(forward, zeros, (factors, sides))[1]
-    return lax.scan(backward, zeros, (factors, halfway), reverse=True)[1]
+    zeros = jnp.zeros_like(sides[0])
+    halfway = lax.scan(forward, zeros, (*factors, sides))[1]
+    return lax.scan(backward, zeros, (*factors, halfway), reverse=True)[1]
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """Over the last axis. Unlike `@`, this fuses with the slices that it reads."""
+    return jnp.sum(left * right, axis=-1)
 
 
 def minimum_degree_order(graph: sparse.csr_array) -> np.ndarray:

@@ -8,7 +8,7 @@ from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian, StackedJacobi
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.problem import Evaluation
 from acgdjax._migration import LostCarry
-from acgdjax._model.constraints import Triplets
+from acgdjax._model.constraints import SparseStack, Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
 from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum

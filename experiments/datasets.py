@@ -3,7 +3,6 @@
 The files are read from the folder named by `ACGDJAX_DATA`, unless a `folder` is passed.
 """
 
-import csv
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ from scipy import sparse
 
 import acgdjax as ax
 
-COLLECTIONS = ("maros_meszaros", "qcqp")
+COLLECTIONS = ("maros_meszaros", "maros_meszaros_large", "qcqp")
 
 
 def has_data() -> bool:
@@ -164,8 +163,10 @@ class Program:
 
 def program_sizes(collection: str, folder: Path | None = None) -> dict[str, int]:
     """n + m of each problem in one of `COLLECTIONS`, smallest first."""
-    with open(_root(folder) / collection / "index.csv", newline="") as index:
-        sizes = {row["name"]: int(row["n"]) + int(row["m"]) for row in csv.DictReader(index)}
+    sizes = {}
+    for path in sorted((_root(folder) / collection).glob("*.npz")):
+        with np.load(path) as file:
+            sizes[path.stem] = int(file["n"]) + int(file["m"])
     return dict(sorted(sizes.items(), key=lambda item: item[1]))
 
 

@@ -30,8 +30,11 @@ def test_a_small_qcqp_is_one_small_loop():
 
 def test_a_quadratic_program_has_no_line_search():
     def size(loss):
-        row = ax.Linear(np.ones(3), upper=1)
-        return operations(lambda x: ax.minimize(lambda x: jnp.sum(loss(x)), x, row), np.ones(3))
+        def solve(x):
+            row, newton = ax.Linear(np.ones(3), upper=1), ax.RestartedACGD(metric="dense")
+            return ax.minimize(lambda x: jnp.sum(loss(x)), x, row, solver=newton)
+
+        return operations(solve, np.ones(3))
 
     assert size(lambda x: x**2).total() < 0.9 * size(lambda x: x**4).total()
 

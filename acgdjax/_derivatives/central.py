@@ -7,9 +7,9 @@ Newton's method from the solution, and differentiated through its own conditions
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._flat.problem import FlatProblem, has_hessian
@@ -78,15 +78,18 @@ def central_point(
         return stationarity, jnp.where(is_present, slacks - model.room, -duals)
 
     def solve_linearized(product: Callable[[Pair], Pair], sides: Pair) -> Pair:
-        def solve(_: object, sides: Pair) -> Pair:
-            is_idle = ~enabled | (largest(sides[0]) + largest(sides[1]) == 0)
-            answer = _factorize(qp, point)(*sides)
-            answer = jax.tree.map(
-                lambda a: jnp.where(found.decrement <= _FOUND, a, jnp.nan), answer
-            )
-            return jax.tree.map(lambda a: jnp.where(is_idle, 0, a), answer)
+        # As one vector, because JAX cannot transpose a solve in which some sides are constant.
+        whole, unravel = ravel_pytree(sides)
 
-        return lax.custom_linear_solve(product, sides, solve, symmetric=True)
+        def solve(_: object, side: Array) -> Array:
+            answer = ravel_pytree(_factorize(qp, point)(*unravel(side)))[0]
+            answer = jnp.where(found.decrement <= _FOUND, answer, jnp.nan)
+            return jnp.where(~enabled | (largest(side) == 0), 0, answer)
+
+        def forward(unknowns: Array) -> Array:
+            return ravel_pytree(product(unravel(unknowns)))[0]
+
+        return unravel(lax.custom_linear_solve(forward, whole, solve, symmetric=True))
 
     root = point.y, point.duals
     y, duals = lax.custom_root(conditions, root, lambda _, root: root, solve_linearized)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import chex
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from acgdjax._flat.blocks import Block
 from acgdjax._flat.jacobians import Jacobian, StackedJacobian
@@ -131,7 +131,9 @@ def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
     if (structure := problem.structure) is None:
         return problem
     linear = {i: b for i, b in enumerate(problem.blocks) if b.is_linear or b.degree <= 1}
-    return problem.replace(slopes={i: structure.slopes(i, b, x) for i, b in linear.items()})
+    slopes = {i: structure.slopes(i, b, x) for i, b in linear.items()}
+    # Under a user's `jit` they may be constants, on which XLA would work slowly as it compiles.
+    return problem.replace(slopes=lax.optimization_barrier(slopes))
 
 
 def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:

@@ -18,12 +18,12 @@ from acgdjax._flat.blocks import (
     OracleBlock,
     QuadraticBlock,
 )
-from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian
+from acgdjax._flat.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from acgdjax._flat.layout import Layout, broadcast
 from acgdjax._flat.tracing import as_values, require_signature, trace
 from acgdjax._kinks.lifted import without_squared_norms
 from acgdjax._model.alignment import call_with_tables
-from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets
+from acgdjax._model.constraints import ForEach, Linear, Quadratic, SparseStack, Triplets
 from acgdjax._model.labels import is_table
 from acgdjax._model.oracle import Oracle
 from acgdjax._shards import reveal
@@ -88,15 +88,13 @@ def _linear(A: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
             f"shape (m, {layout.size})."
         )
     size = math.prod(full[:-1])
-    if isinstance(A, Triplets):
-        rows, columns = (jnp.asarray(index, jnp.int32) for index in (A.rows, A.columns))
-        sparse = SparseJacobian(rows, columns, jnp.asarray(A.entries, layout.dtype), A.shape)
-        return Shaped(MatrixBlock(size, sparse), (size,))
-    matrix = jnp.asarray(A, layout.dtype).reshape(size, layout.size)
-    return Shaped(MatrixBlock(size, DenseJacobian(matrix)), (size,))
+    matrix = _sparse_or_dense(A, (size, layout.size), layout.dtype, name)
+    return Shaped(MatrixBlock(size, matrix), (size,))
 
 
 def _quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
+    if isinstance(form.P, SparseStack):
+        return _sparse_quadratic(form, layout, name)
     n, full = layout.size, np.shape(form.P)
     if len(full) not in (2, 3) or full[-1] != n or not (form._factored or full[-2] == n):
         symbol, rows = ("B", "k") if form._factored else ("P", n)
@@ -111,6 +109,44 @@ def _quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
     if form._factored:
         return Shaped(FactoredBlock(size, matrices, q, r), (size,))
     return Shaped(QuadraticBlock.of(matrices, q, r), (size,))
+
+
+def _sparse_quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
+    """As a function, whose pattern is then found like that of any other."""
+    stack, n, dtype = form.P, layout.size, layout.dtype
+    size, heights = len(stack.heights), stack.heights
+    if stack.width != n or not (form._factored or set(heights) == {n}):
+        symbol, rows = ("B", "k") if form._factored else ("P", n)
+        shape = next((h for h in heights if h != n), n), stack.width
+        raise ValueError(
+            f"{name}: Quadratic's {symbol} holds a matrix of shape {shape}, but x0 has {n} "
+            f"entries, so each needs shape ({rows}, {n})."
+        )
+    if isinstance(form.q, Triplets) and form.q.shape != (size, n):
+        raise ValueError(f"{name}: Quadratic's q has shape {form.q.shape}, but needs {(size, n)}.")
+    slopes = _sparse_or_dense(form.q, (size, n), dtype, f"{name}: Quadratic's q")
+    r = _broadcast(form.r, (size,), dtype, f"{name}: Quadratic's r")
+    which, rows, columns = map(jnp.asarray, (stack.which, stack.rows, stack.columns))
+    entries = jnp.where(columns < n, jnp.asarray(stack.entries, dtype), 0)  # BCOO may be padded
+
+    def values(x: Array) -> Array:
+        terms = entries * x.at[columns].get(mode="clip")
+        if form._factored:
+            starts = jnp.asarray(np.cumsum([0, *heights[:-1]]), rows.dtype)
+            images = jax.ops.segment_sum(terms, starts[which] + rows, sum(heights))
+            squares = jax.ops.segment_sum(images**2, np.repeat(np.arange(size), heights), size)
+        else:
+            squares = jax.ops.segment_sum(terms * x.at[rows].get(mode="clip"), which, size)
+        return squares / 2 + slopes.matvec(x) + r
+
+    return Shaped(FunctionBlock(size, stage(values, layout.vector)), (size,))
+
+
+def _sparse_or_dense(matrix: Any, shape: tuple[int, int], dtype: Any, name: str) -> Jacobian:
+    if not isinstance(matrix, Triplets):
+        return DenseJacobian(_broadcast(matrix, shape, dtype, name))
+    rows, columns = (jnp.asarray(index, jnp.int32) for index in (matrix.rows, matrix.columns))
+    return SparseJacobian(rows, columns, jnp.asarray(matrix.entries, dtype), shape)
 
 
 def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:

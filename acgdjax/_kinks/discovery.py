@@ -74,7 +74,10 @@ class Flow:
         candidates = [n for n in candidates if all(value.aval.size for value in n.inputs)]
         smooth = {node for node in candidates if self._is_smoothed(node)}
         walls = [node for node in self.live if not self._passes(node)]
-        parts = self._feeding([node for node in smooth if not self._is_only_powered(node)])
+        # The `abs` that `logsumexp` takes of its sum says nothing about what is summed.
+        parts = self._feeding(
+            [n for n in smooth if n.name != "abs" and not self._is_only_powered(n)]
+        )
         real = {node for node in candidates if node not in smooth and node.outputs[0] not in parts}
         hidden = self._feeding(walls)
         chosen = {node for node in real if node.outputs[0] not in hidden}

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from acgdjax._model.constraints import ForEach, Linear, Quadratic, Triplets, read_matrix
+from acgdjax._model.constraints import (
+    ForEach,
+    Linear,
+    Quadratic,
+    SparseStack,
+    Triplets,
+    read_matrix,
+    read_stack,
+)
 from acgdjax._model.labels import (
     Axis,
     Labels,
@@ -140,15 +148,24 @@ def _align_function(function: Any, name: str, labels: Labels) -> Any:
 
 def _align_columns(form: Any, name: str, labels: Labels) -> Any:
     if isinstance(form, Linear) and isinstance(form.A, Triplets):
-        source = getattr(form.A.entries, "source", None)
-        return form if source is None else form.replace(A=read_matrix(source))
+        return form.replace(A=_read_again(form.A))
     if isinstance(form, Linear) and not callable(form.A):
         return form.replace(A=_map_tables(_last_over_variables, form.A, f"{name}.A", labels))
     if isinstance(form, Quadratic):
         read = _last_over_variables if form._factored else _over_variables
-        P = _map_tables(read, form.P, f"{name}.P", labels)
-        return form.replace(P=P, q=_map_tables(_last_over_variables, form.q, f"{name}.q", labels))
+        P = _map_tables(read, _read_again(form.P), f"{name}.P", labels)
+        q = _map_tables(_last_over_variables, _read_again(form.q), f"{name}.q", labels)
+        return form.replace(P=P, q=q)
     return form
+
+
+def _read_again(matrix: Any) -> Any:
+    """A sparse matrix as its source now stands."""
+    if not isinstance(matrix, Triplets | SparseStack):
+        return matrix
+    source = getattr(matrix.entries, "source", None)
+    read = read_matrix if isinstance(matrix, Triplets) else read_stack
+    return matrix if source is None else read(source)
 
 
 def _align_rows(form: Any, name: str, labels: Labels) -> tuple[Any, Axis | None]:

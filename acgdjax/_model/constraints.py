@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from acgdjax._model.checks import as_array, as_arrays, require_callable, require_ordered
 from acgdjax._model.function import hold
 from acgdjax._model.labels import Sourced, is_table
 from acgdjax._pytree import PyTree, Record, static
+from acgdjax._staging import is_traced
 
 
 class Triplets(Record):
@@ -20,6 +22,17 @@ class Triplets(Record):
     columns: Any
     entries: Any
     shape: tuple[int, int] = static()
+
+
+class SparseStack(Record):
+    """Sparse matrices of one width. Entry k is in row `rows[k]` of matrix `which[k]`."""
+
+    which: Any
+    rows: Any
+    columns: Any
+    entries: Any
+    heights: tuple[int, ...] = static()
+    width: int = static()
 
 
 class Linear(Record):
@@ -49,9 +62,9 @@ class Quadratic(Record):
     """The rows `x @ P[i] @ x / 2 + q[i] @ x + r[i] <= 0`, on `x` flattened.
 
     Args:
-        P: Positive semidefinite matrices of shape (m, n, n), or (n, n) for one row. Only their
-            symmetric part matters.
-        q: Shape (m, n), or anything that broadcasts to it.
+        P: Positive semidefinite matrices of shape (m, n, n), or (n, n) for one row, or a list of
+            SciPy sparse or BCOO matrices, or one of those. Only their symmetric part matters.
+        q: Shape (m, n), or anything that broadcasts to it. With a sparse P it may be sparse too.
         r: Shape (m,), or a number.
     """
 
@@ -61,19 +74,26 @@ class Quadratic(Record):
     _factored: bool = static(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        arrays = {name: as_array(getattr(self, name), f"Quadratic's {name}") for name in "Pqr"}
-        self._set(**arrays, _factored=False)
+        P, q = read_stack(self.P), self.q
+        if not isinstance(P, SparseStack) and _is_sparse(q):
+            raise TypeError("Quadratic's q is sparse, but its P is not. Make both so, or neither.")
+        if isinstance(P, SparseStack) and isinstance(q, int | float) and q == 0:
+            none = np.zeros(0, np.int32)  # an array of zeros would count as full
+            q = Triplets(none, none, np.zeros(0), (len(P.heights), P.width))
+        is_sparse = _is_sparse(q) or isinstance(q, Triplets)
+        q = read_matrix(q, "Quadratic's q") if is_sparse else as_array(q, "Quadratic's q")
+        self._set(P=P, q=q, r=as_array(self.r, "Quadratic's r"), _factored=False)
 
     @classmethod
     def from_factors(cls, B: Any, q: Any, r: Any) -> "Quadratic":
         """The same rows with `P[i] = B[i].T @ B[i]`, which is never formed.
 
         Args:
-            B: Shape (m, k, n), or (k, n) for one row.
+            B: Shape (m, k, n), or (k, n) for one row, or sparse matrices as for P.
             q: Shape (m, n), or anything that broadcasts to it.
             r: Shape (m,), or a number.
         """
-        return cls(as_array(B, "Quadratic's B"), q, r).replace(_factored=True)
+        return cls(read_stack(B, "Quadratic's B"), q, r).replace(_factored=True)
 
 
 class ForEach(Record):
@@ -101,20 +121,46 @@ class ForEach(Record):
         self._set(g=hold(self.g), data=data)
 
 
-def read_matrix(A: Any) -> Any:
-    """`Linear`'s A as an array, `Triplets` or a function."""
+def read_matrix(A: Any, name: str = "Linear's A") -> Any:
+    """A matrix as an array, `Triplets` or a function."""
     if callable(A) or isinstance(A, Triplets):
         return hold(A)
-    if is_table(A):  # whose columns are attributes too
-        return as_array(A, "Linear's A")
+    if not _is_sparse(A):
+        return as_array(A, name)
     if hasattr(A, "tocoo"):
         matrix = (A.reshape(1, -1) if A.ndim == 1 else A).tocsr().tocoo()
-        entries = Sourced.of(as_array(matrix.data, "Linear's A"), A)
+        entries = Sourced.of(as_array(matrix.data, name), A)
         return Triplets(matrix.row, matrix.col, entries, matrix.shape)
-    if hasattr(A, "nse"):
+    with jax.ensure_compile_time_eval():  # known indices stay known under `jit`
         A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
         if A.ndim != 2:
-            raise ValueError(f"Linear's sparse A must be a matrix, but has shape {A.shape}.")
+            raise ValueError(f"{name} must be a matrix if it is sparse, but has shape {A.shape}.")
         A = A.update_layout(n_batch=0, n_dense=0) if A.n_sparse != 2 else A
         return Triplets(A.indices[:, 0], A.indices[:, 1], A.data, A.shape)
-    return as_array(A, "Linear's A")
+
+
+def read_stack(P: Any, name: str = "Quadratic's P") -> Any:
+    """The matrices of a `Quadratic` as an array or a `SparseStack`."""
+    matrices = P if isinstance(P, list | tuple) else [P]
+    if not any(map(_is_sparse, matrices)):
+        return P if isinstance(P, SparseStack) else as_array(P, name)
+    if not all(map(_is_sparse, matrices)):
+        raise TypeError(f"{name} mixes sparse and dense matrices. Make them all one or the other.")
+    parts = [read_matrix(each, name) for each in matrices]
+    heights, widths = zip(*(part.shape for part in parts), strict=True)
+    if len(set(widths)) > 1:
+        raise ValueError(f"{name} holds matrices of different widths: {sorted(set(widths))}.")
+
+    def joined(field: str) -> Any:
+        arrays = [getattr(part, field) for part in parts]
+        return jnp.concatenate(arrays) if is_traced(arrays) else np.concatenate(arrays)
+
+    which = np.repeat(np.arange(len(parts), dtype=np.int32), [part.rows.size for part in parts])
+    entries = joined("entries")
+    entries = entries if is_traced(entries) else Sourced.of(entries, P)
+    return SparseStack(which, joined("rows"), joined("columns"), entries, heights, widths[0])
+
+
+def _is_sparse(matrix: Any) -> bool:
+    # A table's columns are attributes too.
+    return not is_table(matrix) and (hasattr(matrix, "tocoo") or hasattr(matrix, "nse"))

@@ -133,7 +133,7 @@ class BandOfRows:
         diagonal = jnp.where(diagonal > 0, diagonal, jnp.nan)
         if not self.band.size:
             return lambda force, offsets: (force / diagonal, offsets)
-        entries = rows.scale_columns(diagonal**-0.5).entries
+        entries = rows.scale_columns(1 / jnp.sqrt(diagonal)).entries
         ones = jnp.ones(self.band.size, diagonal.dtype)
         factors = self.band.factorize(ones, entries[:0], entries, shift)
 

@@ -1,4 +1,4 @@
-"""A band with a border: the few dense rows and columns are solved for last, by Schur's complement."""
+"""A band with a border: a few dense rows and columns are solved for by Schur's complement."""
 
 import math
 

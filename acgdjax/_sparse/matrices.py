@@ -64,7 +64,12 @@ def outliers(lengths: np.ndarray) -> np.ndarray:
 
 def take(values: Array, indices: np.ndarray) -> Array:
     """`values[indices]`."""
-    return jnp.asarray(values).at[indices].get(**VALID)
+    return _stored(values).at[indices].get(**VALID)
+
+
+def _stored(values: Array) -> Array:
+    """The same vector. XLA would compute it anew for each use, unless a scatter gives it."""
+    return jnp.asarray(values).at[np.zeros(2, np.int32)].add(0, **VALID) if values.size else values
 
 
 class SparseMatrix(Jacobian):
@@ -95,7 +100,7 @@ class SparseMatrix(Jacobian):
 
     def scale(self, factors: Array) -> "SparseMatrix":
         """`diag(factors) @ A`."""
-        return self.replace(entries=self.entries * take(factors, self.pattern.rows))
+        return self.replace(entries=_stored(self.entries * take(factors, self.pattern.rows)))
 
     def scale_columns(self, factors: Array) -> "SparseMatrix":
         """`A @ diag(factors)`."""

@@ -70,7 +70,7 @@ class Lifting:
     def program(
         self, sub: Subproblem, y: Array, structure: Structure | None = None
     ) -> QuadraticProgram:
-        """`sub` in moves from y, which is a lift of its centre. Its matrices may have a structure."""
+        """`sub` in moves from y, which is a lift of its centre."""
         simple, cost = sub.simple, sub.gradient
         if simple.l2 is not None:
             cost += simple.l2 * sub.center
