@@ -24,9 +24,9 @@ _CROSSOVER_ERROR = 1e-3
 _CONVERGED_POWER = 0.75
 # The least shift of the diagonal, in units of rounding, and the failures that raise it to 1.
 _LEAST_SHIFT, _SHIFT_ATTEMPTS = 4, 8
-# Residual balancing, as in ADMM. Below the first error, when feasibility or stationarity lags by
-# the second factor, the rows become stiffer or softer by the third.
-_BALANCED_ERROR, _LAG, _LEAN = 0.1, 30, 4
+# Residual balancing, as in ADMM. When feasibility or stationarity lags by the first factor, the
+# rows become stiffer or softer by the second.
+_LAG, _LEAN = 30, 4
 # A cold start leaves a bound by at most this share of the way to the opposite one.
 _MOST_PUSH = 0.25
 
@@ -171,9 +171,8 @@ class Path(Record):
         return self.trial.replace(duals=duals), duals * sizes / model.scaling.work > qp.room / sizes
 
     def _rebalance(self, model: Model) -> Array:
-        adapts, balance = model.error < _BALANCED_ERROR, self.balance
-        balance = jnp.where(adapts & (model.lag > _LAG), balance * _LEAN, balance)
-        balance = jnp.where(adapts & (model.lag < 1 / _LAG), balance / _LEAN, balance)
+        balance = jnp.where(model.lag > _LAG, self.balance * _LEAN, self.balance)
+        balance = jnp.where(model.lag < 1 / _LAG, balance / _LEAN, balance)
         limit = (epsilon(balance) ** -0.5) ** 0.5  # half of the digits that either error has
         return jnp.clip(balance, 1 / limit, limit)
 
