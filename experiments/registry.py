@@ -16,6 +16,8 @@ MODULES: dict[str, str] = {
     "reliability": "experiments.benchmarks.reliability",
     "scaling": "experiments.benchmarks.scaling",
     "large": "experiments.benchmarks.large.experiment",
+    "layers": "experiments.benchmarks.layers.experiment",
+    "control": "experiments.benchmarks.control",
     "overhead": "experiments.benchmarks.overhead",
     "generated": "experiments.generated",
     "kinks_reliability": "experiments.kinks.reliability",

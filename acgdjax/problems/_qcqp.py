@@ -36,7 +36,12 @@ class QCQP(Instance):
 
 
 def random_qcqp(
-    seed: Any, num_variables: int, num_constraints: int, alpha: Any = 0.0, dtype: Any = float
+    seed: Any,
+    num_variables: int,
+    num_constraints: int,
+    alpha: Any = 0.0,
+    dtype: Any = float,
+    scale: Any = 1.0,
 ) -> QCQP:
     """Draw a `QCQP` that starts at zero, which is feasible.
 
@@ -49,6 +54,7 @@ def random_qcqp(
         num_constraints: m.
         alpha: Zero for the convex family, positive for the strongly convex one.
         dtype: The floating-point type of the data and of `x0`.
+        scale: Multiplies Q, q, P and d, and with them the smoothness constant, but not `alpha`.
 
     Examples:
         >>> from acgdjax.problems import random_qcqp
@@ -60,7 +66,9 @@ def random_qcqp(
         raise ValueError(f"num_variables and num_constraints must be at least 1, but got {n}, {m}.")
     draws = jax.random.normal(jax.random.key(seed), (2 * n + 1 + m, n), dtype)
     Q, P = (G.T @ G / n + 0.1 * jnp.eye(n, dtype=dtype) for G in (draws[:n], draws[n : 2 * n]))
-    q, d = draws[2 * n], draws[2 * n + 1 :]
+    Q, P, q, d = (
+        jnp.asarray(scale, dtype) * each for each in (Q, P, draws[2 * n], draws[2 * n + 1 :])
+    )
     # With `ForEach`, the Jacobian costs one product with the shared P, not one for each row.
     problem = Problem(
         _objective,

@@ -7,7 +7,7 @@ from experiments.benchmarks.instance import Derivatives, Instance
 
 
 class Autodiff(Derivatives):
-    """Each function is jitted, and compiled here."""
+    """Each function is jitted, and all but the Hessian are compiled here."""
 
     def __init__(self, instance: Instance) -> None:
         functions = instance.traceable
@@ -25,6 +25,10 @@ class Autodiff(Derivatives):
             excess = levels - levels.clip(lower, upper)
             return objective(x, data) + penalty / 2 * excess @ excess
 
+        def lagrangian(x: jax.Array, data: object, weight: float, prices: jax.Array) -> jax.Array:
+            return weight * objective(x, data) + prices @ rows(x, data)
+
+        self._hessian = jax.jit(jax.hessian(lagrangian))
         self._data = jax.device_put(functions.data)
         self._objective = jax.jit(jax.value_and_grad(objective))
         self._rows = jax.jit(rows)
@@ -43,6 +47,9 @@ class Autodiff(Derivatives):
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._jacobian(x, self._data))
+
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        return np.asarray(self._hessian(x, self._data, weight, multipliers))
 
     def augmented(
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, penalty: float

@@ -8,10 +8,12 @@ import numpy as np
 
 
 class Derivatives:
-    """An objective and its rows as NumPy functions, with their first derivatives."""
+    """An objective and its rows as NumPy functions, with their derivatives."""
 
     #: The rows and columns of a sparse Jacobian's entries; None when it is dense.
     pattern: tuple[np.ndarray, np.ndarray] | None = None
+    #: The same for the lower triangle of the Hessian.
+    hessian_pattern: tuple[np.ndarray, np.ndarray] | None = None
 
     def objective(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient."""
@@ -21,6 +23,10 @@ class Derivatives:
         raise NotImplementedError
 
     def jacobian(self, x: np.ndarray) -> Any:
+        raise NotImplementedError
+
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> Any:
+        """That of `weight * objective + multipliers @ rows`."""
         raise NotImplementedError
 
     def pull_back(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -54,6 +60,7 @@ class Instance:
         derivatives: What SLSQP, IPOPT and the augmented Lagrangian are given.
         traceable: What the JAX solvers are given.
         conic: Maps a CVXPY variable to the objective and the constraints other than bounds.
+        program: The same as `derivatives`, if the objective is quadratic and the rows are linear.
     """
 
     x0: np.ndarray
@@ -64,6 +71,7 @@ class Instance:
     derivatives: Derivatives
     traceable: Traceable | None = None
     conic: Callable[[Any], tuple[Any, list[Any]]] | None = None
+    program: Derivatives | None = None
 
     def violation(self, x: np.ndarray) -> float:
         """The largest absolute violation of a row or a bound."""

@@ -75,6 +75,11 @@ def limited(seconds: float, clock: Clock = "wall") -> Iterator[Callable[[], floa
         signal.setitimer(_TIMERS[clock], 0)
 
 
+def usable_cores() -> int:
+    """A peer's loop over a batch is credited with dividing perfectly between these."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _cpu_seconds() -> float:
     """While a CPU timer runs, Linux advances `time.process_time` only once a tick."""
     usage = resource.getrusage(resource.RUSAGE_SELF)

@@ -37,7 +37,9 @@ class Config:
         largest: Leave out the problems whose n + m is larger.
     """
 
-    solvers: Some[Literal["acgdjax", "slsqp", "ipopt", "clarabel", "scs", "auglag"]]
+    solvers: Some[
+        Literal["acgdjax", "slsqp", "ipopt", "ipopt-exact", "piqp", "clarabel", "scs", "auglag"]
+    ]
     tol: Positive = 1e-6
     peer_tol: dict[str, Positive] = field(default_factory=dict)
     time_limit: Positive = 60.0
@@ -109,11 +111,13 @@ def _peer(config: Config, cell: Cell, program: datasets.Program) -> Findings:
 def table(config: Config, rows: pd.DataFrame) -> str:
     if rows.empty:
         return _NO_DATA
+    longer = f" ({config.qplib_time_limit:g} s for {OURS} on QPLIB)"
+    longer = longer if config.qplib_time_limit != config.time_limit else ""
     return (
         f"## Problems solved\n\n{markdown(_counts(rows))}\n"
         f"A problem is solved when the answer passes the outside test at tol = {config.tol:g} "
-        f"within {config.time_limit:g} s of {config.clock} time ({config.qplib_time_limit:g} s for "
-        f"{OURS} on QPLIB), whatever status comes with it. The time of {OURS} includes "
+        f"within {config.time_limit:g} s of {config.clock} time{longer}, "
+        f"whatever status comes with it. The time of {OURS} includes "
         "compilation. Every problem is feasible, so each INFEASIBLE is false.\n\n"
         f"## Problems that some solver does not report as solved, or gets wrong\n\n"
         f"{markdown(_troubles(rows))}"
@@ -125,8 +129,9 @@ def _counts(rows: pd.DataFrame) -> pd.DataFrame:
     qplib = rows["problem"].str.startswith("QPLIB")
     groups = {
         f"Maros-Mészáros, n + m ≤ {_SMALL}": quadratic_programs & (rows["size"] <= _SMALL),
-        "Maros-Mészáros, all": quadratic_programs,
-        "CUTEst QCQPs": ~quadratic_programs & ~qplib,
+        "Maros-Mészáros, all the smaller": quadratic_programs,
+        "Maros-Mészáros, large": rows["collection"] == "maros_meszaros_large",
+        "CUTEst QCQPs": (rows["collection"] == "qcqp") & ~qplib,
         "QPLIB": qplib,
     }
     lines = []

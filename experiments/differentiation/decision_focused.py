@@ -6,6 +6,7 @@ Predict-then-optimise fits the model by least squares. Decision-focused learning
 fit and follows the gradient of the portfolio's realised utility, through the solver.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +23,7 @@ import acgdjax as ax
 from experiments import datasets
 from experiments.registry import Cell, Row
 from experiments.runner import report
-from experiments.runner.schema import Count, Positive, Seed, Some
+from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some, added
 
 _HORIZONS = (1, 4, 13, 26)  # weeks of past returns behind each feature
 _TRAINING_SHARE = 0.6
@@ -34,7 +35,8 @@ _METHODS = ("equal weights", "predict-then-optimise", "decision-focused")
 class Config:
     """Each seed draws its own `assets` stocks. Returns are in percent a week.
 
-    The variance may be at most that of equal weights. `concentration` weighs `|x|² / 2`.
+    The variance may be at most that of equal weights. `concentration` weighs `|x|² / 2`, and
+    `smoothing` is the `derivative_smoothing` of the solves.
     """
 
     assets: Count
@@ -43,6 +45,7 @@ class Config:
     learning_rate: Positive = 0.02
     concentration: Positive = 5.0
     generated: bool = False
+    smoothing: NonNegative = added(0.0)
 
     def __post_init__(self) -> None:
         if not 2 <= self.assets <= 457:
@@ -78,7 +81,7 @@ def run(config: Config, cell: Cell) -> Sequence[Row]:
     optimiser = optax.adam(config.learning_rate)
     state, rows = optimiser.init(model), []
     for epoch in range(config.epochs + 1):
-        (loss, solved), gradient = _loss_and_gradient(model, training, market)
+        (loss, solved), gradient = _loss_and_gradient(model, training, market, config.smoothing)
         held_out_loss, held_out_solved = _loss(model, held_out, market)
         rows.append(
             {
@@ -119,12 +122,16 @@ def table(config: Config, rows: pd.DataFrame) -> str:
 
 def plots(config: Config, rows: pd.DataFrame) -> Mapping[str, Figure]:
     figure, panels = report.figure(1, 2)
-    means = rows.groupby("epoch").mean(numeric_only=True)
     for axes, part in zip(panels, ["training", "held_out"], strict=True):
-        levels = [means[f"equal_{part}"], means[part].iloc[[0] * len(means)], means[part]]
-        for method, level, line in zip(_METHODS, levels, [":", "--", "-"], strict=True):
-            axes.plot(means.index, level, line, label=method)
-        axes.set(title=f"{part.replace('_', '-')} weeks", xlabel="epoch", ylabel="loss, % a week")
+        losses = rows.pivot(index="epoch", columns="seed", values=part)
+        gains = losses.iloc[0] - losses
+        mean, error = gains.mean(axis=1), 2 * gains.sem(axis=1).fillna(0)
+        axes.plot(mean, label="mean over seeds")
+        axes.fill_between(
+            mean.index, mean - error, mean + error, alpha=0.25, label="± 2 standard errors"
+        )
+        axes.axhline(0, color="black", linestyle="--", label=_METHODS[1])
+        axes.set(title=f"{part.replace('_', '-')} weeks", xlabel="epoch", ylabel="gain, % a week")
     panels[0].legend()
     return {"decision_focused": figure}
 
@@ -138,12 +145,19 @@ def _excess_risk(weights: Array, returns: Array, market: Market) -> Array:
     return weights @ market.covariance @ weights - market.covariance.mean()
 
 
-@jax.jit
-def _loss(model: Array, weeks: Weeks, market: Market) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=3)
+def _loss(
+    model: Array, weeks: Weeks, market: Market, smoothing: float = 0.0
+) -> tuple[Array, Array]:
     def decide(forecast: Array) -> ax.Solution:
         start = jnp.ones_like(forecast)
         return ax.minimize(
-            _disutility, start, _excess_risk, args=(forecast, market), domain=ax.Simplex()
+            _disutility,
+            start,
+            _excess_risk,
+            args=(forecast, market),
+            domain=ax.Simplex(),
+            derivative_smoothing=smoothing,
         )
 
     portfolios = ax.sweep(decide, weeks.features @ model)
@@ -151,7 +165,7 @@ def _loss(model: Array, weeks: Weeks, market: Market) -> tuple[Array, Array]:
     return jnp.mean(losses), portfolios.success
 
 
-_loss_and_gradient = jax.jit(jax.value_and_grad(_loss, has_aux=True))
+_loss_and_gradient = jax.jit(jax.value_and_grad(_loss, has_aux=True), static_argnums=3)
 
 
 def _loss_of_equal_weights(weeks: Weeks, market: Market) -> float:

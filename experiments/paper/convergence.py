@@ -1,7 +1,7 @@
 """The certificates of the adaptive methods step by step, with their restarts."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -42,29 +42,32 @@ def cells(config: Config) -> list[Cell]:
 
 def run(config: Config, cell: Cell) -> list[Row]:
     instance = random_qcqp(config.seed, config.size[1], config.size[0], cell["alpha"])
-    solver = make_solver(cell["method"], config.first_guess)
-    solution = instance.solve(solver=solver, tol=0, max_steps=cell["steps"], history=True)
-    history, optimum = jax.device_get(solution.history), reference(instance).optimum
-    return [
-        {
-            "step": i + 1,
-            "gap": history.value[i] - history.lower_bound[i],
-            "error": history.value[i] - optimum,
-            "violation": history.violation[i],
-            "smoothness": history.smoothness[i],
-            "restart": ax.Restart(history.restart[i]).name,
-        }
-        for i in range(int(solution.stats.steps))
-    ]
+    solver: Any = make_solver(cell["method"], config.first_guess)
+    problem, optimum = instance.problem, reference(instance).optimum
+    state, step, rows = solver.init(problem, instance.x0), jax.jit(solver.step), []
+    while state.running and len(rows) < cell["steps"]:
+        state = step(problem, state)
+        rows.append(
+            {
+                "step": len(rows) + 1,
+                "certificate": float(solver.gap(state)),
+                "gap": float(state.value - state.lower_bound),
+                "error": float(state.value - optimum),
+                "violation": float(state.violation),
+                "smoothness": float(state.smoothness),
+                "restart": ax.Restart(int(state.restart)).name,
+            }
+        )
+    return rows
 
 
 def table(config: Config, rows: pd.DataFrame) -> str:
-    lines = []
+    lines, columns = [], ["step", "smoothness", "certificate", "gap", "error", "violation"]
     for (method, alpha, _), steps in rows.groupby(["method", "alpha", "steps"], sort=False):
         restarts, last = steps[steps["restart"] != "NONE"], steps.iloc[-1]
         causes = ", ".join(f"{row.step} {row.restart}" for row in restarts.itertuples())
         line = {"method": method, "α": alpha, "restarts (step, cause)": causes or "none"}
-        lines.append(line | last[["step", "smoothness", "gap", "error", "violation"]].to_dict())
+        lines.append(line | last.reindex(columns).to_dict())
     return report.markdown(pd.DataFrame(lines))
 
 
@@ -73,13 +76,17 @@ def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
     figure, panels = report.figure(1, len(runs))
     for axes, ((method, alpha, _), steps) in zip(panels, runs, strict=True):
         step, kind = steps["step"], "FP" if method == "AdaptiveACGD" else "PD"
-        axes.semilogy(step, np.abs(steps["gap"]), label=f"|{kind} gap|")
+        # Older results folders hold the gap without its term for the violation.
+        gap, name = (
+            (steps["certificate"], "Δ(r̃)") if "certificate" in steps else (steps["gap"], "Δ(0)")
+        )
+        axes.semilogy(step, np.abs(gap), label=f"|{kind} gap {name}|")
         axes.semilogy(step, np.abs(steps["error"]), label="|F − F*|")
         axes.semilogy(step, steps["violation"].where(steps["violation"] > 0), label="violation")
         for number, when in enumerate(step[steps["restart"] != "NONE"]):
             axes.axvline(when, color="grey", linestyle=":", label=None if number else "restart")
         if alpha == 0:
-            slope = 4 * abs(steps["gap"].iloc[-1]) * (step.iloc[-1] / step) ** 2
+            slope = 4 * abs(gap.iloc[-1]) * (step.iloc[-1] / step) ** 2
             axes.loglog(step, slope, "k--", linewidth=1, label="slope of 1/t²")
         axes.set(xlabel="step", title=f"{method}, α = {alpha:g}")
         axes.legend(fontsize="small")

@@ -53,8 +53,10 @@ def reference(instance: QCQP) -> Reference:
     return Reference(-found.fun, x, found.x, float(instance.smoothness(found.x)))
 
 
-def draw_batch(seeds: Sequence[int], size: tuple[int, int], alpha: float) -> tuple[QCQP, Reference]:
+def draw_batch(
+    seeds: Sequence[int], size: tuple[int, int], alpha: float, scale: float = 1.0
+) -> tuple[QCQP, Reference]:
     """Instances of `size` = (m, n) and their references, stacked along a first axis."""
-    instances = [random_qcqp(seed, size[1], size[0], alpha) for seed in seeds]
+    instances = [random_qcqp(seed, size[1], size[0], alpha, scale=scale) for seed in seeds]
     pairs = [(instance, reference(instance)) for instance in instances]
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *pairs)

@@ -11,17 +11,17 @@ from matplotlib.figure import Figure
 
 import acgdjax as ax
 from acgdjax.problems import QCQP
-from experiments.paper.methods import Method, make_solver, work
+from experiments.paper.methods import Method, make_solver, newton_share, title, work
 from experiments.paper.pursuit import meets, pursue
 from experiments.paper.reference import Reference, draw_batch
 from experiments.registry import Cell, Row
 from experiments.runner import report
-from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some
+from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some, added
 
 
 @dataclass(frozen=True)
 class Config:
-    """`size` is (constraints, variables)."""
+    """`size` is (constraints, variables), and `scale` that of `random_qcqp`."""
 
     size: tuple[Count, Count]
     alphas: Some[NonNegative]
@@ -31,6 +31,7 @@ class Config:
     accuracy: Positive
     max_steps: Count
     max_inner_steps: Count
+    scale: Positive = added(1.0)
 
 
 def cells(config: Config) -> list[Cell]:
@@ -38,7 +39,7 @@ def cells(config: Config) -> list[Cell]:
 
 
 def run(config: Config, cell: Cell) -> list[Row]:
-    instances, references = draw_batch(config.seeds, config.size, cell["alpha"])
+    instances, references = draw_batch(config.seeds, config.size, cell["alpha"], config.scale)
     factors = np.array(config.factors)
     outcome = jax.device_get(_sweep(config, cell["method"], factors, instances, references))
     rows = []
@@ -76,7 +77,7 @@ def table(config: Config, rows: pd.DataFrame) -> str:
     for alpha, group in rows.groupby("alpha", sort=False):
         entries = [
             {"factor": factor}
-            | {name: _entry(runs) for name, runs in line.groupby("method", sort=False)}
+            | {title(name): _entry(runs) for name, runs in line.groupby("method", sort=False)}
             for factor, line in group.groupby("factor", sort=False)
         ]
         parts.append(f"α = {alpha:g}, mean L_agg = {report.text(group['L_agg'].mean())}\n")
@@ -91,6 +92,7 @@ def _entry(runs: pd.DataFrame) -> str:
         words.append(
             f"{good['steps'].median():.0f}" + ("" if np.isnan(inner) else f" ({inner:.0f})")
         )
+        words[-1] += newton_share(good)
     failures = runs[~runs["reached"]]["status"].value_counts()
     words += [f"{number}/{len(runs)} {status}" for status, number in failures.items()]
     return ", ".join(words)
@@ -104,9 +106,9 @@ def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
             steps = runs["steps"].where(runs["reached"], config.max_steps)
             medians = steps.groupby(runs["factor"]).median()
             hollow = {"fillstyle": "none", "markersize": 9} if "Adaptive" in str(method) else {}
-            axes.loglog(medians, label=method, **report.style(index), **hollow)
+            axes.loglog(medians, label=title(method), **report.style(index), **hollow)
         axes.axhline(config.max_steps, color="grey", linestyle=":", label="not reached")
         axes.set(xlabel="first L / true L", title=f"α = {alpha:g}")
     panels[0].set(ylabel=f"median outer steps to {config.accuracy:g}")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return {"steps": figure}

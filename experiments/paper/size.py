@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import acgdjax as ax
 from acgdjax.problems import QCQP, random_qcqp
-from experiments.paper.methods import Method, make_solver, work
+from experiments.paper.methods import Method, make_solver, newton_share, title, work
 from experiments.paper.pursuit import meets, pursue
 from experiments.paper.reference import Reference, reference
 from experiments.registry import Cell, Row
@@ -103,10 +103,10 @@ def table(config: Config, rows: pd.DataFrame) -> str:
         line: dict[str, Any] = {"m × n": f"{m} × {n}", "accuracy": f"{accuracy:.0e}"}
         line["L_agg"] = group.groupby("seed")["L_agg"].first().mean()
         methods = group.groupby("method", sort=False)
-        lines.append(line | {name: _entry(config, runs) for name, runs in methods})
+        lines.append(line | {title(name): _entry(config, runs) for name, runs in methods})
     return (
-        "Gradient calls (and products with the Jacobian) / CPU seconds: means over the seeds that "
-        f"reach the accuracy, with their number in brackets where it is not {len(config.seeds)}."
+        "Steps : gradient calls (products with the Jacobian) / CPU seconds. Means over the seeds "
+        f"that reach the accuracy, with their number in brackets unless it is {len(config.seeds)}."
         "\n\n" + report.markdown(pd.DataFrame(lines))
     )
 
@@ -115,17 +115,15 @@ def _entry(config: Config, runs: pd.DataFrame) -> str:
     good, first = runs[runs["outcome"] == "reached"], runs.iloc[0]
     if good.empty:
         limit = f" of {config.limit(first.to_dict()):g} s" * (first["outcome"] == "time limit")
-        return f"{first['outcome']}{limit} after {first['gradients']:.0f}"
-    means = good.reindex(columns=["gradients", "matvecs", "hessians", "seconds"]).mean()
-    words = [report.text(means["gradients"])]
-    if means["hessians"] > 0:
-        words.append(f"+ {report.text(means['hessians'])} Hessian calls")
+        return f"{first['outcome']}{limit} after {first['steps']:.0f} steps"
+    means = good.reindex(columns=["steps", "gradients", "matvecs", "seconds"]).mean()
+    words = [f"{report.text(means['steps'])} : {report.text(means['gradients'])}"]
     if means["matvecs"] > 0:
         words.append(f"({means['matvecs']:.0f})")
     words.append(f"/ {means['seconds']:.{2 if means['seconds'] < 10 else 3}g}")
     if len(good) < len(config.seeds):
         words.append(f"[{len(good)}]")
-    return " ".join(words)
+    return " ".join(words) + newton_share(good)
 
 
 def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
@@ -135,11 +133,13 @@ def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
     for axes, column in zip(panels, ("gradients", "seconds"), strict=True):
         for index, (method, runs) in enumerate(finest.groupby("method", sort=False)):
             good = runs[runs["outcome"] == "reached"]
-            axes.loglog(good.groupby("n")[column].mean(), label=method, **report.style(index))
+            axes.loglog(
+                good.groupby("n")[column].mean(), label=title(method), **report.style(index)
+            )
             cut_short = runs[~runs["n"].isin(good["n"])].groupby("n")[column].max()
             axes.loglog(cut_short, linestyle="", fillstyle="none", **report.style(index))
         axes.set(xlabel="variables (hollow: stopped short)")
     panels[0].set(ylabel=f"gradient calls to {accuracy:g}")
     panels[1].set(ylabel=f"CPU seconds to {accuracy:g}")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return {"work": figure}

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from experiments import registry
 from experiments.runner import environment
 from experiments.runner.journal import Journal
-from experiments.runner.schema import ConfigError, suggest
+from experiments.runner.schema import ConfigError, is_unused, suggest
 
 
 def execute(
@@ -29,13 +29,14 @@ def execute(
     experiment = registry.find(name)
     settings = dataclasses.asdict(config)
     conditions = {"experiment": name, "config": settings, "versions": environment.versions()}
+    in_force = {key: value for key, value in settings.items() if not is_unused(config, key)}
     seeds = {key: value for key, value in settings.items() if "seed" in key}
     folder.mkdir(parents=True, exist_ok=True)
     record = conditions | {"seeds": seeds, "machine": environment.machine()}
     (folder / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     if fresh:
         (folder / "cells.jsonl").unlink(missing_ok=True)
-    journal = Journal(folder / "cells.jsonl", conditions)
+    journal = Journal(folder / "cells.jsonl", conditions | {"config": in_force})
 
     cells = experiment.cells(config)
     chosen = _choose(cells, only)

@@ -105,3 +105,14 @@ def _convert_either(value: Any, hints: list[Any], key: str) -> Any:
 def _expect(condition: bool, kind: str, value: Any, key: str) -> None:
     if not condition:
         raise ConfigError(f"{key!r} must be {kind}, but is {value!r}")
+
+
+def added(default: Any) -> Any:
+    """A key that older results folders lack. At its default, their rows still count."""
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
+def is_unused(config: Any, key: str) -> bool:
+    """Whether this is an `added` key at its default."""
+    field = next(each for each in dataclasses.fields(config) if each.name == key)
+    return "added" in field.metadata and getattr(config, key) == field.default

@@ -106,6 +106,13 @@ class AdaptiveSolver(Solver):
         gap = Gap(value, jnp.linalg.norm(problem.excess(mean.rows)), bound)
         return self._restart_if_due(problem, state, gap)
 
+    def gap(self, state: State) -> Array:
+        """The paper's certificate Δ(r̃): `value + r̃ * violation - lower_bound`."""
+        return state.value - state.lower_bound + weigh(state.violation, self._radius(state))
+
+    def _radius(self, state: State) -> Array:
+        return state.carry.radius
+
     def _bound(
         self, problem: FlatProblem, memory: Memory, last: Iteration, previous: Array
     ) -> tuple[Memory, Array, Array]:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._flat.problem import FlatProblem
-from acgdjax._numerics import count, divide
+from acgdjax._numerics import count
 from acgdjax._pytree import static
 from acgdjax._solvers.paper import options
 from acgdjax._solvers.paper.adaptive import AdaptiveSolver, Gap, Transition
 from acgdjax._solvers.paper.curvature import Curvature
 from acgdjax._solvers.paper.exact_stepper import ExactStepper
 from acgdjax._solvers.paper.minorants import Polyhedron
+from acgdjax._state import State
 from acgdjax._status import Restart
 
 
@@ -46,11 +47,14 @@ class AdaptiveACGD(AdaptiveSolver):
     def _polyhedron(self, problem: FlatProblem, x0: Array) -> Polyhedron | None:
         return Polyhedron.blank(problem, x0)
 
+    def _radius(self, state: State) -> Array:
+        return jnp.maximum(state.carry.curvature.covered(state.smoothness), 0)
+
     def _transition(
         self, smoothness: Array, curvature: Curvature, radius: Array, gap: Gap
     ) -> Transition:
         """`radius` stays at 2c, the least that L must cover."""
-        covered = divide(smoothness - curvature.objective, curvature.rows, jnp.inf)
+        covered = curvature.covered(smoothness)
         cause = jnp.where(gap.refutes(covered), count(Restart.GAP), count(Restart.NONE))
         cause = jnp.where(smoothness < curvature.aggregate(radius), count(Restart.CURVATURE), cause)
         return Transition(cause, 2 * smoothness, radius)

@@ -54,6 +54,10 @@ class Curvature(NamedTuple):
         """The smoothness of the Lagrangian over multipliers of norm up to `radius`."""
         return self.objective + weigh(self.rows, radius)
 
+    def covered(self, smoothness: Array) -> Array:
+        """The radius whose `aggregate` is `smoothness`."""
+        return divide(smoothness - self.objective, self.rows, jnp.inf)
+
 
 def _ratios(first: Sample, second: Sample, block: int) -> Array:
     """Each gradient's squared change, over twice the function's height above its tangent."""

@@ -36,7 +36,7 @@ def _ours_by_vmap(kind: Kind, n: int, m: int) -> Layer:
     return jax.vmap(functools.partial(problems.solve, kind))
 
 
-def _qpax(kind: Kind, n: int, m: int) -> Layer:
+def _qpax(kind: Kind, n: int, m: int, batched: Any = jax.vmap) -> Layer:
     import qpax
 
     def solve(data: Data) -> Array:
@@ -45,7 +45,12 @@ def _qpax(kind: Kind, n: int, m: int) -> Layer:
         equalities = jnp.zeros((0, n)), jnp.zeros(0)
         return qpax.solve_qp_primal(Q, data.q, *equalities, data.G, data.h, **options)
 
-    return jax.vmap(solve)
+    return batched(solve)
+
+
+def _qpax_by_sweep(kind: Kind, n: int, m: int) -> Layer:
+    """Which gives it every core."""
+    return _qpax(kind, n, m, lambda solve: functools.partial(ax.sweep, solve))
 
 
 def _moreau(kind: Kind, n: int, m: int) -> Layer:
@@ -103,5 +108,6 @@ LIBRARIES = {
     "acgdjax-vmap": Library("acgdjax", _ALL, _ours_by_vmap),
     "moreau": Library("moreau", _ALL, _moreau),
     "qpax": Library("qpax", ("qp", "lp"), _qpax),
+    "qpax-sweep": Library("qpax", ("qp", "lp"), _qpax_by_sweep),
     "piqp": Library("piqp", ("qp", "lp"), _piqp, in_jax=False),
 }

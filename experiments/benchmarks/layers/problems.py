@@ -6,6 +6,7 @@
 - "entropy": minimise q'x + sum(x log x) on the simplex, subject to Gx <= h.
 """
 
+import warnings
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -74,3 +75,23 @@ def _entropic(x: Array, data: Data) -> Array:
 def _cones(x: Array, data: Data) -> Array:
     slacks = (data.h - data.G @ x).reshape(-1, CONE_SIZE)
     return jnp.linalg.norm(slacks[:, 1:], axis=1) - slacks[:, 0]
+
+
+def by_clarabel(kind: Kind, data: Data) -> np.ndarray:
+    """One instance, solved far more tightly than any library is asked to."""
+    import cvxpy as cp
+
+    x = cp.Variable(data.q.size)
+    objective, slacks = data.q @ x, data.h - data.G @ x
+    constraints: list[Any] = [slacks >= 0]
+    if data.Q is not None:
+        objective += cp.quad_form(x, cp.psd_wrap(data.Q)) / 2
+    if kind == "cone":
+        cones = cp.reshape(slacks, (data.h.size // CONE_SIZE, CONE_SIZE), order="C")
+        constraints = [cp.SOC(cones[:, 0], cones[:, 1:], axis=1)]
+    if kind == "entropy":
+        objective, constraints = objective - cp.sum(cp.entr(x)), [*constraints, cp.sum(x) == 1]
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+    with warnings.catch_warnings(action="ignore"):  # it stops where it can get no closer
+        cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **tolerances)
+    return np.asarray(x.value)

@@ -10,7 +10,16 @@ from experiments.benchmarks.peers.base import Solve
 
 OURS = "acgdjax"
 SolverName = Literal[
-    "acgdjax", "slsqp", "ipopt", "auglag", "clarabel", "scs", "jaddle", "slsqp-jax"
+    "acgdjax",
+    "slsqp",
+    "ipopt",
+    "ipopt-exact",
+    "piqp",
+    "auglag",
+    "clarabel",
+    "scs",
+    "jaddle",
+    "slsqp-jax",
 ]
 
 
@@ -20,7 +29,7 @@ class Peer(NamedTuple):
     module: str
     function: str
     packages: tuple[str, ...]
-    takes: Literal["derivatives", "conic", "traceable"]
+    takes: Literal["derivatives", "conic", "traceable", "program"]
 
     @property
     def is_installed(self) -> bool:
@@ -36,6 +45,8 @@ class Peer(NamedTuple):
 PEERS = {
     "slsqp": Peer("slsqp", "prepare", ("scipy",), "derivatives"),
     "ipopt": Peer("ipopt", "prepare", ("cyipopt",), "derivatives"),
+    "ipopt-exact": Peer("ipopt", "prepare_exact", ("cyipopt",), "derivatives"),
+    "piqp": Peer("quadratic", "prepare", ("piqp",), "program"),
     "auglag": Peer("augmented_lagrangian", "prepare", ("scipy",), "derivatives"),
     "clarabel": Peer("conic", "prepare_clarabel", ("cvxpy", "clarabel"), "conic"),
     "scs": Peer("conic", "prepare_scs", ("cvxpy", "scs"), "conic"),

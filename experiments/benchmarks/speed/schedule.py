@@ -78,6 +78,8 @@ def _reason_to_skip(
         return None
     if case.uses_autodiff and PEERS[solver].takes == "conic":
         return "not applicable"
+    if case.problem != "frontier" and PEERS[solver].takes == "program":
+        return "not applicable"
     if not PEERS[solver].is_installed:
         return "not installed"
     first_seed = config.seeds[0]

@@ -34,10 +34,17 @@ def _speed_ups(config: Config, rows: pd.DataFrame) -> str:
                     "Fastest peer": peers.index[0] if len(peers) else None,
                     "Its time": _duration(peers.min()),
                     "Speed-up": _ratio(peers.min() / our_seconds(rows, case.name)),
-                    "Target": _ratio(case.target),
+                    "Our steps": _methods(summarise(rows, case.name)),
                 }
+                | ({"Target": _ratio(case.target)} if case.target else {})
             )
     return _markdown(lines)
+
+
+def _methods(ours: Summary) -> str:
+    names = ("accelerated", "limited_memory", "active_set", "newton")
+    steps = {name.replace("_", "-"): ours.median(f"{name}_steps") for name in names}
+    return ", ".join(f"{text(count)} {name}" for name, count in steps.items() if count > 0)
 
 
 def _times(config: Config, rows: pd.DataFrame) -> str:
@@ -65,7 +72,7 @@ def _method(config: Config, rows: pd.DataFrame) -> str:
         "its threads varied. “not tried” means that it ran out of time on an easier case.",
         *(
             f"In {case.name}, the peers loop over one instance in {case.peer_stride} within the "
-            "limit, and their time is scaled up."
+            "limit, and their time is scaled up and divided by the number of cores."
             for case in config.cases
             if case.peer_stride > 1
         ),

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import acgdjax as ax
 from experiments.benchmarks.autodiff import Autodiff
 from experiments.benchmarks.instance import Instance
-from experiments.benchmarks.isolation import Findings, limited
+from experiments.benchmarks.isolation import Findings, limited, usable_cores
 from experiments.benchmarks.peers import PEERS
 from experiments.benchmarks.speed.config import Case, Config
 
@@ -101,7 +101,7 @@ def time_peer(job: Job, name: str, digits: int, hopeless: float) -> Iterator[Fin
             best["seconds"] = median_seconds(lambda: attempt(digits)["seconds"])
         yield best
 
-    if PEERS[name].takes != "traceable":
+    if PEERS[name].takes != "traceable" and job.case.count == 1:
         with threadpool_limits(2):
             trials: list[Findings] = []
 
@@ -146,7 +146,7 @@ def _prepare_peer(job: Job, name: str) -> tuple[Callable[[int], Findings], float
         return {
             "outcome": "ok" if _passes(errors, job) else "inaccurate",
             "status": " ".join(sorted({answer.status for answer in answers})),
-            "seconds": seconds * len(job.optima) / len(optima),
+            "seconds": seconds * len(job.optima) / len(optima) / min(case.count, usable_cores()),
             "digits": digits,
             "gradient_calls": statistics.mean(calls) if calls else None,
             **errors,

@@ -69,6 +69,9 @@ class _ByHand(Derivatives):
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self._matrix
 
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        return 2 * weight * self._cov
+
 
 def _instance(data: Data, start: np.ndarray) -> Instance:
     def conic(x: Any) -> tuple[Any, list[Any]]:
@@ -86,4 +89,5 @@ def _instance(data: Data, start: np.ndarray) -> Instance:
         derivatives=_ByHand(data),
         traceable=Traceable(objective, rows, data),
         conic=conic,
+        program=_ByHand(data),
     )

@@ -86,6 +86,13 @@ class _ByHand(Derivatives):
         scores = self._negative_scores(x)
         return (expit(scores) @ self._data.negatives / len(scores))[None]
 
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        total = weight * RIDGE * np.eye(x.size)
+        for features, share in zip(self._data, [weight, *multipliers], strict=True):
+            chances = expit(features @ x)
+            total += features.T * (share * chances * (1 - chances) / len(features)) @ features
+        return total
+
 
 def _mean_softplus(scores: np.ndarray) -> float:
     """Written out, because these functions are vectorised and `logaddexp` is not."""

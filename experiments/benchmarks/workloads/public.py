@@ -18,15 +18,18 @@ def instance(program: Program) -> Instance:
         upper=program.upper,
         derivatives=_ByHand(program),
         conic=lambda x: _conic(program, x),
+        program=None if program.terms.row.size else _ByHand(program),
     )
 
 
 class _ByHand(Derivatives):
     def __init__(self, program: Program) -> None:
         self._program = program
-        row, left, _, weight = program.terms
+        row, left, right, weight = program.terms
         curved = sparse.csr_array((np.abs(weight), (row, left)), shape=program.A.shape)
         self.pattern = (abs(program.A) + curved).nonzero()
+        coupled = sparse.csr_array((np.abs(weight), (left, right)), shape=program.P.shape)
+        self.hessian_pattern = sparse.tril(abs(program.P) + coupled).nonzero()
 
     def objective(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self._program.value(x), self._program.gradient(x)
@@ -36,6 +39,10 @@ class _ByHand(Derivatives):
 
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
         return self._program.jacobian(x) if self._program.terms.row.size else self._program.A
+
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> sparse.csr_array:
+        P, (row, left, right, entries) = self._program.P, self._program.terms
+        return weight * P + sparse.csr_array((multipliers[row] * entries, (left, right)), P.shape)
 
 
 def _conic(program: Program, x: Any) -> tuple[Any, list[Any]]:

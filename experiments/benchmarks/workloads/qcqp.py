@@ -122,6 +122,12 @@ class _ByHand(Derivatives):
         images, data = self._images(x), self._data
         return data.d + ((images[:, None, :] @ data.B)[:, 0] if data.P is None else images)
 
+    def hessian(self, x: np.ndarray, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        data = self._data
+        if data.P is not None:
+            return weight * data.Q + np.tensordot(multipliers, data.P, 1)
+        return weight * data.Q + self._flat.T * np.repeat(multipliers, data.B.shape[1]) @ self._flat
+
     def pull_back(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         images, data = self._images(x), self._data
         if data.P is None:
