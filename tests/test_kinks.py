@@ -155,3 +155,10 @@ def test_a_kink_that_cannot_be_handled_is_named():
 def test_a_kink_of_the_wrong_sign_proves_nothing():
     # The rounded slope is zero at the start, which is a peak.
     assert not ax.minimize(lambda x: x**2 - jnp.abs(x), 0.0).success
+
+
+def test_restoration_leaves_no_false_lower_bound():
+    problem = Problem.draw("worst_return", 10_003, 30)
+    solution = ax.minimize(**problem.arguments(), history=True, max_steps=60)
+    assert ax.Restart.FEASIBILITY in solution.history.restart
+    assert solution.success and solution.lower_bound / problem.units.objective <= problem.optimum()

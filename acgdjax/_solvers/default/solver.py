@@ -175,8 +175,10 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
     advanced = progress.after(now, judged.scales.objective, problem.excess(at.rows))
     if report.sharpens is not None:
         advanced = advanced.replace(idle=jnp.maximum(advanced.idle - count(report.sharpens), 0))
+    # Restoration gives the objective's kinks no weight, and so no planes that lie below them.
+    bound = jnp.where(restoration.goal.is_restoration, -jnp.inf, judged.lower_bound)
     moved = now.into(state).replace(
-        lower_bound=jnp.maximum(state.lower_bound, judged.lower_bound),
+        lower_bound=jnp.maximum(state.lower_bound, bound),
         carry=carry.replace(
             scales=judged.scales,
             progress=advanced,
