@@ -9,12 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import cho_solve, lu_solve
-from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from acgdjax._control import in_turn
 
@@ -153,16 +150,6 @@ def solve_blocks(factors: tuple[Array, Array], sides: Array) -> Array:
 def _inner(left: Array, right: Array) -> Array:
     """Over the last axis. Unlike `@`, this fuses with the slices that it reads."""
     return jnp.sum(left * right, axis=-1)
-
-
-def minimum_degree_order(graph: sparse.csr_array) -> np.ndarray:
-    """SciPy offers this order only through a factorisation, so that is told to drop everything."""
-    matrix = graph.astype(float) + graph.shape[0] * sparse.eye_array(graph.shape[0])
-    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    factors = spilu(
-        sparse.csc_matrix(matrix), drop_tol=1, fill_factor=1, diag_pivot_thresh=0, **options
-    )
-    return np.argsort(factors.perm_c)
 
 
 def _invert_lower(factor: Array) -> Array:

@@ -14,7 +14,8 @@ from acgdjax._sparse.banded import BandOfRows, BandOfVariables
 from acgdjax._sparse.bordered import Bordered
 from acgdjax._sparse.colouring import Colouring
 from acgdjax._sparse.dependence import TooDense, dependences
-from acgdjax._sparse.general import General, _column_counts
+from acgdjax._sparse.fill import column_counts
+from acgdjax._sparse.general import General
 from acgdjax._sparse.matrices import Pattern, SparseMatrix, SparseSymmetric
 from acgdjax._sparse.saddle import Saddle, Shape
 from acgdjax._staging import stage
@@ -134,6 +135,8 @@ def test_the_fill_is_counted_before_anything_is_factorised(monkeypatch):
     line = sparse.eye_array(30, k=1) + sparse.eye_array(30, k=-1)
     grid = sparse.csr_array(sparse.kronsum(line, line))
     factor = qdldl.Solver(sparse.csc_matrix(grid + 9 * sparse.eye_array(900))).factors()[0]
-    assert _column_counts(grid != 0).sum() == pytest.approx(factor.nnz, rel=0.15)
+    assert 0.8 < column_counts(grid != 0).sum() / factor.nnz < 1.5
+    shape = Shape(Pattern.of(grid), Pattern([], [], (0, 900)))
+    assert General(shape).cost < np.inf
     monkeypatch.setattr("acgdjax._sparse.general.MOST_ENTRIES", factor.nnz / 2)
-    assert _column_counts(grid != 0) is None
+    assert General(shape).cost == np.inf

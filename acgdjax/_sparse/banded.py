@@ -17,6 +17,8 @@ from acgdjax._sparse.saddle import INDIRECTION, MATRIX_SPEED, MOST_ENTRIES, Sadd
 # Launching one block's operations costs as much as reading this many entries. Blocks that are
 # smaller than this would be all launch.
 _LAUNCH, _LEAST_BLOCK = 4000, 12
+# Every size of block is tried up to this one, and larger ones in proportionate steps.
+_EXACT_BLOCKS = 256
 # A block of order b takes this many times b**3 products, and is read this many times by solves.
 _PRODUCTS, _READS = 3, 8
 
@@ -92,7 +94,7 @@ def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
         width, reach = int(np.max(reach - np.arange(size))), np.maximum.accumulate(reach)
         block = min(max(width // 2, _LEAST_BLOCK), size)
         while np.any(reach[block - 1 :: block] >= block * (2 + np.arange(size // block))):
-            block += 1
+            block += 1 + block // _EXACT_BLOCKS
         return block
 
     reordered = reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True)

@@ -12,9 +12,8 @@ from jax import Array
 from scipy import sparse
 
 from acgdjax._flat.host import from_words, to_words
-from acgdjax._linalg import minimum_degree_order
 from acgdjax._numerics import tiny
-from acgdjax._sparse.matrices import outliers
+from acgdjax._sparse.fill import column_counts
 from acgdjax._sparse.saddle import MOST_ENTRIES, Saddle, Shape, Solve
 
 # In entries read: the calls to the host in one step, and the passes over each entry of the matrix
@@ -32,9 +31,9 @@ class General:
 
     def __init__(self, shape: Shape) -> None:
         self._shape, self._last = shape, threading.local()
-        counts, whole = _column_counts(shape.graph()), shape.pattern()
+        counts, whole = column_counts(shape.graph()), shape.pattern()
         self.cost = math.inf
-        if counts is None:
+        if counts.sum() > MOST_ENTRIES:
             return
         work = counts @ (counts / 2 + _FACTOR_PASSES)
         self.cost = _CALLS + _MATRIX_PASSES * (whole.size + counts.size) + float(work)
@@ -84,27 +83,3 @@ class General:
             pivots = last["solver"].factors()[1]
             last["is_sound"] = (np.sum(pivots < 0), np.sum(pivots > 0)) == self._shape.rows.shape
         return last["solver"] if last["is_sound"] else None
-
-
-def _column_counts(graph: sparse.csr_array) -> np.ndarray | None:
-    """The lengths of the factor's columns in an order like QDLDL's, unless it would not fit."""
-    dense = outliers(np.diff(graph.indptr))  # these would slow the ordering, and belong last
-    rest = np.setdiff1d(np.arange(graph.shape[0]), dense)
-    order = np.r_[rest[minimum_degree_order(graph[rest][:, rest])], dense]
-    upper = sparse.triu(graph[order][:, order], 1, format="csr")
-    starts, columns = upper.indptr.tolist(), upper.indices.tolist()
-    inherited: dict[int, set[int]] = {}
-    counts, total = np.zeros(order.size), 0
-    for node in range(order.size):
-        own = inherited.pop(node, set())
-        own.update(columns[starts[node] : starts[node + 1]])
-        own.discard(node)
-        counts[node], total = len(own), total + len(own)
-        if total > MOST_ENTRIES:
-            return None
-        if own:  # the rest passes to its parent in the elimination tree
-            parent = node + 1 if node + 1 in own else min(own)
-            smaller, larger = sorted([own, inherited.get(parent, set())], key=len)
-            larger |= smaller
-            inherited[parent] = larger
-    return counts
