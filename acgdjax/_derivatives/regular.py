@@ -15,6 +15,9 @@ from acgdjax._numerics import by_precision, count, epsilon
 from acgdjax._sparse.matrices import SparseMatrix
 from acgdjax._sparse.saddle import Saddle
 
+# The answer, its residual, the share of the last residual that this is, and the count.
+_Round = tuple[Array, Array, Array, Array]
+
 # The proximal terms are the machine's precision to this power. Normal equations square them, so a
 # power of one half would leave a linear program's factors no digit.
 _PROXIMAL_POWER = 0.45
@@ -78,7 +81,7 @@ def solve_by_structure(system: System, force: Array, offsets: Array) -> Attempt:
     solve = system.plan.factorize(saddle, jnp.asarray(eps, force.dtype))
     side, n = jnp.concatenate([kept * force, offsets]), force.size
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: _Round) -> _Round:
         found, residual, _, rounds = state
         move, pulls = solve(residual[:n], residual[n:] / root)
         found += jnp.concatenate([move, pulls / root])
@@ -86,7 +89,7 @@ def solve_by_structure(system: System, force: Array, offsets: Array) -> Attempt:
         left = side - jnp.concatenate([balance, rows.matvec(found[:n])])
         return found, left, norm(left) / norm(residual), rounds + 1
 
-    def proceed(state: tuple[Array, ...]) -> Array:
+    def proceed(state: _Round) -> Array:
         _, residual, rate, rounds = state
         is_open = norm(residual) > _ROUNDING * eps * norm(side)
         return is_open & ((rate < _SLOWEST_RATE) | (rounds < 2)) & (rounds < _MOST_ROUNDS)

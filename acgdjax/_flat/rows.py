@@ -116,11 +116,11 @@ def _sparse_quadratic(form: Quadratic, layout: Layout, name: str) -> Shaped:
     stack, n, dtype = form.P, layout.size, layout.dtype
     size, heights = len(stack.heights), stack.heights
     if stack.width != n or not (form._factored or set(heights) == {n}):
-        symbol, rows = ("B", "k") if form._factored else ("P", n)
+        symbol, height = ("B", "k") if form._factored else ("P", n)
         shape = next((h for h in heights if h != n), n), stack.width
         raise ValueError(
             f"{name}: Quadratic's {symbol} holds a matrix of shape {shape}, but x0 has {n} "
-            f"entries, so each needs shape ({rows}, {n})."
+            f"entries, so each needs shape ({height}, {n})."
         )
     if isinstance(form.q, Triplets) and form.q.shape != (size, n):
         raise ValueError(f"{name}: Quadratic's q has shape {form.q.shape}, but needs {(size, n)}.")

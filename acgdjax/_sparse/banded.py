@@ -14,6 +14,8 @@ from acgdjax._numerics import tiny
 from acgdjax._sparse.matrices import VALID, Pattern, take
 from acgdjax._sparse.saddle import INDIRECTION, MATRIX_SPEED, MOST_ENTRIES, Saddle, Shape, Solve
 
+Factors = tuple[Array, Array]
+
 # Launching one block's operations costs as much as reading this many entries. Blocks that are
 # smaller than this would be all launch.
 _LAUNCH, _LEAST_BLOCK = 4000, 12
@@ -40,7 +42,7 @@ class Band:
                 each = _LAUNCH + _PRODUCTS * b**3 / MATRIX_SPEED + _READS * b * b
                 self.cost = self._count * each + INDIRECTION * pairs
 
-    def factorize(self, diagonal: Array, off: Array, factor: Array, shift: Array) -> Array:
+    def factorize(self, diagonal: Array, off: Array, factor: Array, shift: Array) -> Factors:
         """The factors, from the entries."""
         b, (upper, left, right, places) = self.block, self._assembly
         terms = jnp.concatenate([take(off, upper), take(factor, left) * take(factor, right)])
@@ -50,7 +52,7 @@ class Band:
         on_diagonal = jnp.eye(b, 2 * b, dtype=bool)
         return block_cholesky(jnp.where(on_diagonal, slabs + shift * jnp.abs(slabs) + added, slabs))
 
-    def solve(self, factors: Array, side: Array) -> Array:
+    def solve(self, factors: Factors, side: Array) -> Array:
         """With the matrix that was factorised."""
         return take(solve_blocks(factors, self._into_blocks(side, 0)).ravel(), self._positions)
 

@@ -35,8 +35,8 @@ class Bordered:
 
         self._plan = best_band(self._core)
         self.band, count = self._plan.band, self._border.size
-        each = _READS * (self.band.size * self.band.block + INDIRECTION * self._core.rows.size)
-        each += inside.size * (_READS + count / MATRIX_SPEED)
+        solving = _READS * (self.band.size * self.band.block + INDIRECTION * self._core.rows.size)
+        each = solving + inside.size * (_READS + count / MATRIX_SPEED)
         applies = 0 < count * inside.size <= MOST_ENTRIES / _READS
         self.cost = self._plan.cost + _LAUNCH + count * each if applies else math.inf
 

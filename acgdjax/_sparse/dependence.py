@@ -6,7 +6,7 @@ value is ever read, and so a pattern holds at every point and for all data.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import sparse
 from acgdjax._kinks.graph import Graph, Node, Value, is_float, reachable
 
 # A row for each entry of an array, and a column for each entry of the tangent.
-Sets = sparse.csr_array
+Sets: TypeAlias = sparse.csr_array
 
 _ELEMENTWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"}
 # Each entry of the result is one entry of an operand.

@@ -90,7 +90,7 @@ class Lifting:
             room=jnp.stack([upper, -lower]),
             equality=lower == upper,
             softness=jnp.pad(sub.softness, (0, upper.size - sub.softness.size)),
-            plan=structure and structure.plan,
+            plan=structure.plan if structure else None,
         )
 
     def guess_duals(self, qp: QuadraticProgram, y: Array, multipliers: Array) -> Array:

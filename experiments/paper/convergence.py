@@ -44,7 +44,8 @@ def run(config: Config, cell: Cell) -> list[Row]:
     instance = random_qcqp(config.seed, config.size[1], config.size[0], cell["alpha"])
     solver: Any = make_solver(cell["method"], config.first_guess)
     problem, optimum = instance.problem, reference(instance).optimum
-    state, step, rows = solver.init(problem, instance.x0), jax.jit(solver.step), []
+    state, step = solver.init(problem, instance.x0), jax.jit(solver.step)
+    rows: list[Row] = []
     while state.running and len(rows) < cell["steps"]:
         state = step(problem, state)
         rows.append(

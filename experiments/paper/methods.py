@@ -52,7 +52,11 @@ def is_sliding(method: str) -> bool:
 
 def work(method: str, stats: ax.Stats) -> dict[str, Any]:
     """The counts of a run, less the oracle calls that only monitor it."""
-    counts = {"steps": stats.steps, "gradients": stats.gradient_calls, "restarts": stats.restarts}
+    counts: dict[str, Any] = {
+        "steps": stats.steps,
+        "gradients": stats.gradient_calls,
+        "restarts": stats.restarts,
+    }
     if method in ("ACGD", "ACGDS", "APDB"):
         counts["gradients"] = stats.gradient_calls - stats.steps
     if is_sliding(method):
