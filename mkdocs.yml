@@ -1,5 +1,5 @@
 site_name: acgdjax
-site_description: Smooth convex optimisation under function constraints, in JAX
+site_description: Convex optimisation under function constraints, in JAX
 # The built site then opens from the file system, with no server.
 use_directory_urls: false
 
@@ -15,6 +15,9 @@ nav:
       - Stating a problem: problems.md
       - Choosing a solver: solvers.md
       - Statuses and remedies: statuses.md
+      - Norms and maxima: nonsmooth.md
+      - Large problems: large-problems.md
+      - Sparse problems and control: sparse.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md
       - Applications: applications.md
@@ -54,6 +57,7 @@ plugins:
             force_inspection: true
             heading_level: 3
             show_root_heading: true
+            filters: ["!^_"]
             show_source: false
             show_bases: false
             members_order: source
