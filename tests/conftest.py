@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import os
 from pathlib import Path
@@ -17,6 +18,9 @@ if jax.__version_info__ < (0, 11):  # later releases abort on this flag, which t
 os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}".strip()
 # LAPACK's idle threads spin, which slows the other test process tenfold.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes millions of objects, and collecting them or noting their origins is slow.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
