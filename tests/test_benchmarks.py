@@ -85,7 +85,8 @@ def test_hand_written_derivatives_match_autodiff(name):
 
     def everything(functions):
         augmented = functions.augmented(x, instance.lower, instance.upper, 3.0)
-        return functions.objective(x), functions.rows(x), functions.jacobian(x), augmented
+        hessian = functions.hessian(x, 0.5, np.arange(1.0, 1 + instance.lower.size))
+        return functions.objective(x), functions.rows(x), functions.jacobian(x), augmented, hessian
 
     by_hand, automatic = everything(instance.derivatives), everything(Autodiff(instance))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), by_hand, automatic)
@@ -97,7 +98,7 @@ def test_the_peers_agree(name, disc_folder):
     instance = public.instance(program) if name == "disc" else small_instance(name)
     values = [program.optimum] if name == "disc" else []
     for peer in PEERS.values():
-        if peer.is_installed and peer.takes != "traceable":
+        if peer.is_installed and peer.takes != "traceable" and getattr(instance, peer.takes):
             x = peer.load()(instance)(1e-8).x
             assert instance.violation(x) <= 1e-6, peer
             values.append(instance.derivatives.objective(x)[0])
@@ -196,7 +197,7 @@ def test_false_claims_are_counted():
         solver="acgdjax", collection="maros_meszaros", problem=list("ABCD"), size=[1, 2, 3, 700]
     )
     table = reliability.table(reliability.Config(("acgdjax",)), rows)
-    assert "| acgdjax | 1 of 3 | 2 of 4 | 0 of 0 | 0 of 0 | 1 | 1 | 1 |" in table
+    assert "| acgdjax | 1 of 3 | 2 of 4 | 0 of 0 | 0 of 0 | 0 of 0 | 1 | 1 | 1 |" in table
 
 
 @pytest.mark.parametrize("build", [large.smooth, large.sparse_linear])

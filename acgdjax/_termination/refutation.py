@@ -50,6 +50,16 @@ def doubt_if_lost(at: Evaluation, judged: Assessment, start: Array) -> Assessmen
     return judged.with_gap(jnp.where(is_lost, size, 0))
 
 
+def doubt_if_inflated(judged: Assessment, start_value: Array, has_retried: Array) -> Assessment:
+    """Fail a value that passes for zero only beside terms that the solver itself has swollen.
+
+    Each retry pushes x outwards by its own size, and nothing brings it back along a level ray.
+    """
+    size = judged.scales.objective
+    is_inflated = has_retried & (size > jnp.maximum(jnp.abs(judged.value), jnp.abs(start_value)))
+    return judged.with_gap(jnp.where(is_inflated, size, 0))
+
+
 def _fall(at: Evaluation, judged: Assessment, value: Array, rows: Array) -> Array:
     """How much lower the Lagrangian is at another point, beyond rounding."""
     terms = jnp.abs(judged.multipliers) * (jnp.abs(at.rows) + jnp.abs(rows))

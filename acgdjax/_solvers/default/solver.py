@@ -29,7 +29,12 @@ from acgdjax._solvers.default.restoration import (
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
 from acgdjax._termination.certificates import is_far
-from acgdjax._termination.refutation import doubt_if_lost, refute_by_probes, refute_by_record
+from acgdjax._termination.refutation import (
+    doubt_if_inflated,
+    doubt_if_lost,
+    refute_by_probes,
+    refute_by_record,
+)
 from acgdjax._termination.residuals import Scales
 
 # This many refusals in a row have cut a step by more than any dtype can resolve.
@@ -168,6 +173,7 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
     may_end = report.accepted & report.conclusive & ~restoration.goal.is_restoration
     judged = refute_by_record(problem, at, report.judged, progress.best.value, progress.best.rows)
     judged = doubt_if_lost(at, judged, restoration.start)
+    judged = doubt_if_inflated(judged, restoration.start_value, restoration.retries > 0)
     judged = refute_by_probes(problem, at, judged, may_end)
     now = Best.of(at, judged)
     is_first = restoration.start_value == jnp.inf
