@@ -25,6 +25,7 @@ from acgdjax._program import program_for
 from acgdjax._pytree import Record, static
 from acgdjax._settings import full_precision
 from acgdjax._shards import in_shard_map
+from acgdjax._solvers.default.policy import AUTO_ENTRIES
 from acgdjax._sparse.dependence import TooDense, dependences, index_inputs
 from acgdjax._sparse.matrices import Pattern
 from acgdjax._sparse.saddle import MATRIX_SPEED, PASSES
@@ -38,6 +39,9 @@ _LEAST_VARIABLES = 128
 _PER_UNKNOWN, _MOST_DEPENDENCES = 256, 10**7
 # The estimates are rough, and the dense step learns more from secants, so it keeps a near tie.
 _CLEARLY_CHEAPER = 1.5
+# Where no dense step fits, first-order steps are the rival. They finish most problems in fewer
+# passes over the matrices than this, so one Newton step may cost no more.
+_MOST_PASSES = 2e4
 _KEPT_PATTERNS = 4
 
 
@@ -127,12 +131,16 @@ class _Search:
             for m, is_stored in zip(self._heights, self._is_stored, strict=True)
         ]
         structure = Structure(hessian, rows, self._is_traced, self._is_split, self._sums)
-        return structure if _CLEARLY_CHEAPER * structure.step_cost < _dense(structure) else None
+        return structure if _pays(structure) else None
 
 
-def _dense(structure: Structure) -> float:
-    m, n = structure.lifted.rows.shape
-    return n * n * (m + n / 3) / MATRIX_SPEED + PASSES * n * (n + m)
+def _pays(structure: Structure) -> bool:
+    hessian, rows = structure.lifted
+    m, n = rows.shape
+    if max(m, n) * n > AUTO_ENTRIES:
+        return structure.step_cost < _MOST_PASSES * (n + hessian.size + rows.size)
+    dense = n * n * (m + n / 3) / MATRIX_SPEED + PASSES * n * (n + m)
+    return _CLEARLY_CHEAPER * structure.step_cost < dense
 
 
 def _may_be_sparse(problem: FlatProblem) -> bool:

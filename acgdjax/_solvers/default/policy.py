@@ -21,7 +21,7 @@ from acgdjax._steps.lifting import is_split
 from acgdjax._termination.residuals import Scales
 
 # `auto` forms no array with more entries than this.
-_AUTO_ENTRIES = 4e7
+AUTO_ENTRIES = 4e7
 # An explicit option is refused when one of its arrays would pass this many bytes.
 _REFUSED_BYTES = 2**32
 # A Jacobian with this few rows is no larger than the vectors that a solve holds anyway.
@@ -92,10 +92,10 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     n, m, simple = problem.num_variables, problem.num_rows, problem.simple
     width = _program_width(problem)
     traced_rows = sum(block.size for block in problem.blocks if isinstance(block, FunctionBlock))
-    too_wide = traced_rows > _FEW_ROWS and traced_rows * n > _AUTO_ENTRIES
+    too_wide = traced_rows > _FEW_ROWS and traced_rows * n > AUTO_ENTRIES
     forced_dense = metric == "dense" or step == "exact" or jacobian == "dense"
     matrix_free = jacobian == "matrix_free" or (too_wide and not forced_dense)
-    fits = jacobian != "matrix_free" and max(width, m) * width <= _AUTO_ENTRIES
+    fits = jacobian != "matrix_free" and max(width, m) * width <= AUTO_ENTRIES
 
     def accelerated(metric: Any, step: Any = step) -> Accelerated:
         step = "sliding" if step == "auto" else step
