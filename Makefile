@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-quick lint docs
+.PHONY: demo test test-all test-quick lint docs
 .SECONDARY:
 
 demo: $(VENV)/.installed-demo
@@ -14,6 +14,10 @@ demo: $(VENV)/.installed-demo
 
 test: $(VENV)/.installed-test
 	$(RUN) pytest -n 2 --dist loadfile $(ARGS)
+
+# With the further cases of the slowest tests, each of which compiles a solver of its own.
+test-all: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 --dist loadfile --all $(ARGS)
 
 # What leans hardest on JAX's own version: tracing, caching, transformations and sharding.
 QUICK := $(addprefix tests/test_,jax_settings.py factorizations.py shard_map.py rowwise_jacobian.py \

@@ -1,3 +1,4 @@
+import collections
 import gc
 import multiprocessing
 import os
@@ -27,6 +28,25 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the slow cases too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the slow cases, unless they are asked for by `--all` or by name."""
+    if config.getoption("all") or config.getoption("keyword") or "::" in "".join(config.args):
+        return
+    seen, kept, left_out = collections.Counter(), [], []
+    for item in items:
+        mark = item.get_closest_marker("slow")
+        seen[item.function] += 1
+        (left_out if mark and seen[item.function] > mark.kwargs.get("after", 0) else kept).append(
+            item
+        )
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 @pytest.fixture(scope="session")

@@ -51,6 +51,7 @@ def check(domain, penalty, solver=None):
         ("space", "prox"),
     ],
 )
+@pytest.mark.slow(after=3)
 def test_domains_and_regularizers(domain, penalty):
     check(domain, penalty)
 
@@ -66,6 +67,7 @@ def test_domains_and_regularizers(domain, penalty):
         ("dense", "exact", "box", "l2"),
     ],
 )
+@pytest.mark.slow(after=3)
 def test_metrics_and_steps(metric, step, domain, penalty):
     check(domain, penalty, ax.RestartedACGD(metric, step))
 
@@ -83,6 +85,7 @@ def last_linear_row(x, data):
 
 
 @pytest.mark.parametrize("jacobian", ["dense", "matrix_free"])
+@pytest.mark.slow(after=1)
 def test_every_constraint_form_in_one_list(jacobian):
     pressed = np.zeros(10, bool)
     for seed in SEEDS:
@@ -137,6 +140,7 @@ def with_custom_vjp(function):
     [ax.Oracle, lambda function: ax.Oracle(in_numpy(function), host=True), with_custom_vjp],
     ids=["oracle", "host oracle", "custom_vjp"],
 )
+@pytest.mark.slow(after=1)
 def test_derivatives_written_by_hand(wrap):
     f, g = wrap(objective_by_hand), wrap(rows_by_hand)
     for seed in SEEDS:

@@ -224,6 +224,7 @@ def test_quick_reliability_without_data(tmp_path, monkeypatch, capsys):
     assert "Set ACGDJAX_DATA" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_quick_scaling(tmp_path):
     rows = run_quick("scaling", tmp_path)
     assert list(rows["status"]) == ["SOLVED"] * 2

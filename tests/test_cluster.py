@@ -53,6 +53,7 @@ def by_clarabel(target, num_rows):
     return cp.Problem(objective, constraints).solve(cp.CLARABEL)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_device_and_with_clarabel(tmp_path):
     report = launch_two(tmp_path)
     assert (report["processes"], report["devices"]) == (2, 2)

@@ -58,6 +58,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
+@pytest.mark.slow(after=2)
 def test_transforms_match_the_closed_form(transform):
     assert_close(transform(on_disc)(P), transform(on_disc_by_hand)(P))
 
@@ -202,6 +203,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("solve", CASES, ids=lambda solve: solve.__name__)
+@pytest.mark.slow(after=2)
 def test_first_and_second_derivatives_match_central_differences(solve, monkeypatch):
     # As for a large P, which is not symmetrised. This one is symmetric and its changes are not.
     monkeypatch.setattr(blocks, "_SMALL_QUADRATIC", 0)

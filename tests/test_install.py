@@ -40,6 +40,7 @@ def git_url(source):
 
 
 @pytest.mark.parametrize("package", [wheel, git_url])
+@pytest.mark.slow(after=1)
 def test_the_readme_example_runs_when_installed(package, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "acgdjax", source / "acgdjax")

@@ -71,6 +71,7 @@ def test_a_batch_of_projections_onto_a_cone(dtype):
 @pytest.mark.parametrize(
     "family", ["absolute_error", "quantile", "minimax", "hinge", "cvar", "robust_rows", "stock"]
 )
+@pytest.mark.slow(after=3)
 def test_against_clarabel_in_mixed_units(family):
     for seed in range(6):
         problem = Problem.draw(family, seed, 4)

@@ -55,6 +55,7 @@ def test_the_compact_forms_match_the_bfgs_recursion():
 @pytest.mark.parametrize(
     ("domain", "penalty"), [("box", "elastic"), ("simplex", "uneven_l2"), ("nonnegative", "group")]
 )
+@pytest.mark.slow(after=1)
 def test_domains_and_regularizers_agree_with_clarabel(domain, penalty):
     domain, penalty = DOMAINS[domain], REGULARIZERS[penalty]
     for seed in range(4):
@@ -66,6 +67,7 @@ def test_domains_and_regularizers_agree_with_clarabel(domain, penalty):
 
 
 @pytest.mark.parametrize(("name", "size"), [("text", 6000), ("deblurring", 48**2)])
+@pytest.mark.slow(after=1)
 def test_constraints_cost_the_default_at_most_twice_the_calls_of_lbfgs(name, size):
     job = measure.Job(name, size, seed=2, time_limit=600)
     solution = ax.minimize(**job.problem().arguments())
@@ -97,6 +99,7 @@ def planted(n, rows, seed):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow(after=1)
 def test_thousands_of_matrix_free_rows_with_equalities(dtype):
     n, rows = 4000, 3000
     data, lower, upper, x = planted(n, rows, 0)

@@ -115,6 +115,7 @@ def test_history_names_the_cause_of_each_restart():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", ["ACGD", "AdaptiveACGD", "ACGDS", "AdaptiveACGDS"])
+@pytest.mark.slow(after=2)
 def test_long_strongly_convex_runs_overflow_nothing(name, dtype):
     solver, sliding = SOLVERS[name], name.endswith("S")
     solver = solver.replace(max_inner_steps=2000) if sliding else solver

@@ -309,6 +309,7 @@ def hundred_problems():
 @pytest.mark.parametrize(
     "solver", [ax.AdaptiveACGD(1.0, 2.0), ax.AdaptiveACGDS(1.0, 2.0, 5.0, best_bound=True)]
 )
+@pytest.mark.slow
 def test_certificates_on_a_hundred_problems(solver):
     batch, optima = hundred_problems()
     tol = np.where(batch.alpha >= 1, 1e-5, 1e-1)

@@ -35,6 +35,7 @@ def test_the_demo_prints_its_result_and_saves_a_plot(tmp_path, capsys):
     ("name", "optimum"),
     [("spambase", 0.460570494), ("german", 1.535712321), ("adult", 1.182671648)],
 )
+@pytest.mark.slow(after=1)
 def test_neyman_pearson_on_uci_data(data_dir, name, optimum):
     data = datasets.load_classification(name, data_dir)
     assert_trains(data.X, data.y, optimum)
@@ -45,6 +46,7 @@ def variance(x, cov):
 
 
 @pytest.mark.parametrize("number", range(1, 6))
+@pytest.mark.slow(after=1)
 def test_published_frontiers(data_dir, number):
     mean, cov, returns, variances = datasets.load_portfolio(number, data_dir)
     for index in np.linspace(0, len(returns) - 1, 20).astype(int):
@@ -55,6 +57,7 @@ def test_published_frontiers(data_dir, number):
 
 
 @pytest.mark.parametrize("name", ["HS12", "HS22", "HS43", "HS65", "HS113", "OPTPRLOC"])
+@pytest.mark.slow(after=2)
 def test_public_qcqps(data_dir, name):
     program = datasets.load_program("qcqp", name, data_dir)
     solution = ax.minimize(**program.arguments())
@@ -65,6 +68,7 @@ def test_public_qcqps(data_dir, name):
 
 # In turn: a gradient that dwarfs the optimum, an eigenvalue of -1e-5, and degenerate rows.
 @pytest.mark.parametrize("name", ["DUALC1", "VALUES", "QADLITTL"])
+@pytest.mark.slow(after=1)
 def test_maros_meszaros(data_dir, name):
     program = datasets.load_program("maros_meszaros", name, data_dir)
     solution = ax.minimize(**program.arguments())

@@ -101,6 +101,7 @@ def test_usual_ways_to_write_rows(name):
 
 @settings(max_examples=60)
 @given(st.lists(st.sampled_from(list(LAYERS)), max_size=5), st.booleans())
+@pytest.mark.slow
 def test_any_chain_of_operations(names, summed):
     def function(x):
         y = B @ x

@@ -89,6 +89,7 @@ def gathered(target, rows):
 
 
 @pytest.mark.parametrize("solve", [by_default, in_two_blocks, with_data_rows])
+@pytest.mark.slow(after=1)
 def test_sharded_rows(solve, on_four_devices):
     found, program = on_four_devices(run_sharded, solve, ROWS)
     alone = solve(TARGET, ROWS, LIGHT)
