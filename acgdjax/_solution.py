@@ -62,7 +62,8 @@ class Solution(Record):
         if np.ndim(self.status):
             return f"Solution: a batch of shape {np.shape(self.status)}\n{self.message}"
         residuals = ", ".join(f"{name} {size:.1e}" for name, size in vars(self.residuals).items())
-        work = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in vars(self.stats).items())
+        counts = [(name, n) for name, n in vars(self.stats).items() if n or "_steps" not in name]
+        work = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in counts)
         bound = f" (lower bound {self.lower_bound:.9g})" if np.isfinite(self.lower_bound) else ""
         with np.printoptions(precision=6, threshold=6, edgeitems=3, linewidth=1000):
             point = " ".join(str(jax.tree.map(np.asarray, self.x)).split())

@@ -139,7 +139,8 @@ def _counts(rows: pd.DataFrame) -> pd.DataFrame:
         line = {"Solver": solver}
         for title, members in groups.items():
             accurate = own["accurate"][members]
-            line[title] = f"{accurate.sum()} of {len(accurate)}"
+            applies = accurate.empty or (own["status"][members] != "not applicable").any()
+            line[title] = f"{accurate.sum()} of {len(accurate)}" if applies else "not applicable"
         claimed = own["status"] == "SOLVED"
         line["Solved under another status"] = (own["accurate"] & ~claimed).sum()
         line["False SOLVED"] = (claimed & ~own["accurate"]).sum()
