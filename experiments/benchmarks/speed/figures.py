@@ -11,7 +11,7 @@ from experiments.runner.report import figure, style
 
 def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
     figures = {"speed": _relative_times(config, rows)}
-    if config.constraint_counts:
+    if rows["case"].isin([case.name for case in config.counted_cases]).any():
         figures["gradient_calls"] = _gradient_calls(config, rows)
     return figures
 
