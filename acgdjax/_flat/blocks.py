@@ -17,7 +17,7 @@ from acgdjax._pytree import Record, static
 from acgdjax._staging import Staged
 
 # The most entries that a batch of derivatives may hold in one intermediate array.
-_BATCH_ENTRIES = 2**24
+BATCH_ENTRIES = 2**24
 _SMALL_QUADRATIC = 100_000
 _FEW_ROWS = 4
 
@@ -231,7 +231,7 @@ class FunctionBlock(Block):
             return None
         usual = min(self.size, x.size) * self.function.largest_intermediate
         values, backward = jax.vjp(self.function, x)
-        limit = max(min(usual, _BATCH_ENTRIES), self.size * x.size)
+        limit = max(min(usual, BATCH_ENTRIES), self.size * x.size)
         matrix = rowwise_jacobian(lambda weights: backward(weights)[0], values, limit)
         return None if matrix is None else (values, matrix)
 
@@ -252,7 +252,7 @@ class FunctionBlock(Block):
         if like.size == 1:
             return product(jnp.ones_like(like))[None]
         basis = jnp.eye(like.size, dtype=like.dtype)
-        batches = -(-like.size * self.function.largest_intermediate // _BATCH_ENTRIES)
+        batches = -(-like.size * self.function.largest_intermediate // BATCH_ENTRIES)
         if batches <= 1:
             return jax.vmap(product)(basis)
         # Padding to whole batches spares `lax.map` a second copy of the function.

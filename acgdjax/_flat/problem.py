@@ -1,5 +1,6 @@
 """The flat problem."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import chex
@@ -122,8 +123,7 @@ class FlatProblem(Record):
 
     def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
         """The gradient of `f + multipliers @ c`, without forming the Jacobian. Differentiable."""
-        terms = self.weighted_blocks(jnp.ones((), x.dtype), multipliers)
-        return sum((block.pull_back(x, weights) for block, weights in terms), jnp.zeros_like(x))
+        return gradient_of(self.weighted_blocks(jnp.ones((), x.dtype), multipliers))(x)
 
 
 def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
@@ -141,6 +141,11 @@ def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:
     terms = problem.weighted_blocks(weights[0], weights[1:])
     terms = [(block, part) for block, part in terms if not block.is_linear and block.degree > 1]
     return [t for t in terms if t[0].has_hessian], [t for t in terms if not t[0].has_hessian]
+
+
+def gradient_of(terms: Terms) -> Callable[[Array], Array]:
+    """The gradient of a weighted sum of blocks."""
+    return lambda x: sum((block.pull_back(x, w) for block, w in terms), jnp.zeros_like(x))
 
 
 def has_linear_rows(problem: FlatProblem) -> bool:

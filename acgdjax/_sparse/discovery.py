@@ -17,7 +17,7 @@ from acgdjax._flat.blocks import FunctionBlock, MatrixBlock
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.jacobians import SparseJacobian
 from acgdjax._flat.layout import Layout
-from acgdjax._flat.problem import FlatProblem, curved_terms
+from acgdjax._flat.problem import FlatProblem, curved_terms, gradient_of
 from acgdjax._flat.snapshot import Snapshot
 from acgdjax._kinks.graph import Graph
 from acgdjax._kinks.problem import has_kinks
@@ -101,11 +101,7 @@ class _Search:
         self._heights = [block.size for block in problem.blocks]
         self._is_traced = [isinstance(block, FunctionBlock) for block in problem.blocks]
         terms = curved_terms(problem, jnp.ones(1 + problem.num_rows, x.dtype))[0]
-
-        def gradient(x: Array) -> Array:
-            return sum((block.pull_back(x, w) for block, w in terms), jnp.zeros_like(x))
-
-        results = [jax.jvp(gradient, (x,), (tangent,))[1]]
+        results = [jax.jvp(gradient_of(terms), (x,), (tangent,))[1]]
         self._is_stored = []
         for block in problem.blocks:
             matrix = block.matrix if isinstance(block, MatrixBlock) else None

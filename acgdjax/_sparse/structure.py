@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from acgdjax._flat.blocks import Block, FunctionBlock, MatrixBlock
+from acgdjax._flat.blocks import BATCH_ENTRIES, Block, FunctionBlock, MatrixBlock
 from acgdjax._flat.jacobians import SparseJacobian
 from acgdjax._flat.layout import join
+from acgdjax._flat.problem import Terms, gradient_of
 from acgdjax._sparse import general
 from acgdjax._sparse.banded import best_band
 from acgdjax._sparse.bordered import Bordered
@@ -20,8 +20,6 @@ from acgdjax._sparse.colouring import Colouring
 from acgdjax._sparse.matrices import Pattern, SparseMatrix, SparseSymmetric, stacked, take
 from acgdjax._sparse.saddle import INDIRECTION, PASSES, Plan, Shape
 
-# The most entries that a batch of derivatives may hold in one intermediate array.
-_BATCH_ENTRIES = 2**24
 # A band runs on any device and can be exported. So it is kept if its blocks are this small, or
 # unless the general factorisation is this many times as cheap.
 _NARROW, _CLEARLY_CHEAPER = 64, 3
@@ -111,12 +109,11 @@ class Structure:
         """From the `slopes` of each block."""
         return SparseMatrix(join(slopes, like.dtype), self.shape.rows)
 
-    def hessian(self, terms: list[tuple[Block, Array]], x: Array) -> SparseSymmetric:
+    def hessian(self, terms: Terms, x: Array) -> SparseSymmetric:
         """That of a weighted sum of the curved blocks."""
         entries = jnp.zeros(self._whole.size, x.dtype)
         if terms and self._whole.size:
-            product: Callable[[Array], Array]
-            _, product = jax.linearize(lambda x: sum(b.pull_back(x, w) for b, w in terms), x)
+            _, product = jax.linearize(gradient_of(terms), x)
             batch = _batch([block for block, _ in terms])
             entries = self.hessian_colouring.entries(product, product, x.dtype, batch)
         main = take(entries, self._main)
@@ -156,4 +153,4 @@ def _cheapest_plan(shape: Shape) -> Plan:
 
 def _batch(blocks: list[Block]) -> int:
     sizes = [b.function.largest_intermediate for b in blocks if isinstance(b, FunctionBlock)]
-    return _BATCH_ENTRIES // max(sizes, default=1)
+    return BATCH_ENTRIES // max(sizes, default=1)

@@ -62,7 +62,7 @@ def table(config: Config, rows: pd.DataFrame) -> str:
         "difference": "Difference in value",
         "working_mb": "Working MB",
     }
-    return report.markdown(rows.reindex(columns=[*titles]).rename(columns=titles)) + (
+    return report.markdown(report.titled(rows, titles)) + (
         "\nPIQP loops over a batch on one core. Working memory is that of the compiled program.\n"
     )
 

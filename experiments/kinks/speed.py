@@ -55,7 +55,7 @@ def table(config: Config, rows: pd.DataFrame) -> str:
         "ratio": "Clarabel's time over ours",
         "peak_mb": "Peak MB",
     }
-    return report.markdown(_with_ratio(rows).reindex(columns=[*titles]).rename(columns=titles)) + (
+    return report.markdown(report.titled(_with_ratio(rows), titles)) + (
         "\nClarabel's time is its own count of setup and solve, without CVXPY, summed over a "
         "batch. Steps are those of the slowest lane. Memory is that of our whole process.\n"
     )

@@ -32,6 +32,11 @@ def markdown(frame: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(map(text, line))} |\n" for line in lines)
 
 
+def titled(frame: pd.DataFrame, titles: dict[str, str]) -> pd.DataFrame:
+    """The columns that `titles` names, under those titles. One that no row has is empty."""
+    return frame.reindex(columns=[*titles]).rename(columns=titles)
+
+
 def text(value: Any) -> str:
     """A table entry: numbers to three digits or to the unit, and a dash for what is missing."""
     if pd.isna(value):

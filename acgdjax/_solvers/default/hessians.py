@@ -11,8 +11,8 @@ from acgdjax._control import when
 from acgdjax._flat.problem import (
     Evaluation,
     FlatProblem,
-    Terms,
     curved_terms,
+    gradient_of,
     has_hessian,
     is_quadratic,
 )
@@ -170,11 +170,6 @@ def bends_down(hessian: Matrix, model: Model, duals: Array, direction: Direction
     noise += _ROUNDING * epsilon(move) * largest(diagonal)
     margin = (_CLEARLY_NEGATIVE * jnp.abs(model.qp.curvatures) + noise) @ move**2
     return (curvature < -margin) | jnp.any(diagonal < -noise[: diagonal.size])
-
-
-def gradient_of(terms: Terms) -> Callable[[Array], Array]:
-    """The gradient of a weighted sum of blocks."""
-    return lambda x: sum((block.pull_back(x, w) for block, w in terms), jnp.zeros_like(x))
 
 
 def _dense_hessian(problem: FlatProblem, x: Array, weights: Array, sizes: Array) -> Matrix:

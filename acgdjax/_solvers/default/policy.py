@@ -15,6 +15,7 @@ from acgdjax._solvers.default.limited_memory import LimitedMemory
 from acgdjax._solvers.default.method import Method
 from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.proximal_newton import ProximalNewton
+from acgdjax._sparse.saddle import MATRIX_SPEED
 from acgdjax._sparse.structure import Structure
 from acgdjax._state import State
 from acgdjax._steps.lifting import is_split
@@ -50,9 +51,9 @@ _PAIRS, _PAIRS_ON_FACES = 20, 10
 # It holds this many rows as an array, beyond which their products with each other cost more than
 # sliding does. Past `_FEW_ROWS`, they must also have at most this many entries.
 _HELD_ROWS, _HELD_ENTRIES = 64, 4e6
-# Costs are in entries read. Launching a step costs this many, sliding makes this many passes over
-# the rows, and a product of matrices runs this many times as fast for each entry.
-_LAUNCH, _SLIDING_PASSES, _MATRIX_SPEED = 5e4, 20, 20
+# Costs are in entries read. Launching a step costs this many, and sliding makes this many passes
+# over the rows.
+_LAUNCH, _SLIDING_PASSES = 5e4, 20
 _MOST_RATIO = 10**6  # keeps counts of steps within 32 bits
 
 
@@ -163,8 +164,8 @@ def _costs(problem: FlatProblem) -> tuple[float, float, float, float]:
     if problem.structure is not None:
         linear, jacobian = 0, problem.structure.shape.rows.size
     oracle, sliding = sum(block.cost for block in curved), _SLIDING_PASSES * (linear + jacobian)
-    hessian = sum(b.cost * n * (2 / _MATRIX_SPEED if b.has_hessian else 1) for b in curved)
-    return oracle, sliding, hessian, 4 * n * n * (m + n / 3) / _MATRIX_SPEED
+    hessian = sum(b.cost * n * (2 / MATRIX_SPEED if b.has_hessian else 1) for b in curved)
+    return oracle, sliding, hessian, 4 * n * n * (m + n / 3) / MATRIX_SPEED
 
 
 def _sparse_cost(problem: FlatProblem, structure: Structure) -> float:

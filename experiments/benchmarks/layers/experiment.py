@@ -90,7 +90,7 @@ def table(config: Config, rows: pd.DataFrame) -> str:
         "gradient_error": "Error in gradient",
         "stopped": "Stopped",
     }
-    return report.markdown(rows.reindex(columns=[*titles]).rename(columns=titles)) + (
+    return report.markdown(report.titled(rows, titles)) + (
         f"\nErrors are medians over the first {_CHECKED} instances, against Clarabel's solutions "
         "and their central differences along a random change in all the data. PIQP has no "
         "derivative, and the time of its loop is divided by the number of cores.\n"
