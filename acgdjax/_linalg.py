@@ -17,6 +17,8 @@ from acgdjax._control import in_turn
 
 # Up to this order the factor is inverted, since a product is far cheaper to launch than LAPACK.
 _INVERTED = 32
+# From this order on, a symmetric product is worth putting together from halves.
+_HALVED = 400
 
 
 def _lanes_as_columns(solve: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
@@ -54,6 +56,15 @@ def solve_factored(factor: Array, right: Array) -> Array:
 def add_diagonal(matrix: Array, shift: Array) -> Array:
     """`matrix + diag(shift)`, in one pass."""
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + shift, matrix)
+
+
+def gram(rows: Array) -> Array:
+    """`rows @ rows.T`. XLA would compute both triangles of a large one."""
+    if len(rows) < _HALVED:
+        return jnp.tensordot(rows, rows, (1, 1))
+    top, bottom = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    corner = bottom @ top.T
+    return jnp.block([[gram(top), corner.T], [corner, gram(bottom)]])
 
 
 @in_turn

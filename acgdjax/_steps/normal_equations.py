@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._linalg import cholesky, solve_factored
+from acgdjax._linalg import cholesky, gram, solve_factored
 from acgdjax._numerics import tiny
 from acgdjax._sparse.saddle import Saddle
 from acgdjax._steps.quadratic_program import QuadraticProgram
@@ -54,13 +54,13 @@ def _eliminate_variables(
     """A diagonal Hessian leaves an m × m Schur complement."""
     m = qp.num_rows
     diagonal, roots = qp.hessian + weights[m:] + damping, jnp.sqrt(weights[:m])
-    scaled = roots[:, None] * qp.rows.matrix
-    gram = (scaled / diagonal) @ scaled.T
-    factor = cholesky(gram, 1 + shift * jnp.diag(gram)) if m else gram
+    schur = gram(roots[:, None] * qp.rows.matrix * diagonal[None] ** -0.5)
+    factor = cholesky(schur, 1 + shift * jnp.diag(schur)) if m else schur
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         free = (a + weights[m:] * b[m:]) / diagonal
-        rows = roots * solve_factored(factor, scaled @ free - roots * b[:m]) if m else b[:0]
+        missed = roots * (qp.rows.matvec(free) - b[:m])
+        rows = roots * solve_factored(factor, missed) if m else b[:0]
         move = free - qp.rows.rmatvec(rows) / diagonal
         return move, jnp.concatenate([rows, weights[m:] * (move - b[m:])])
 

@@ -16,7 +16,7 @@ from experiments.paper.pursuit import meets, pursue
 from experiments.paper.reference import Reference, reference
 from experiments.registry import Cell, Row
 from experiments.runner import report
-from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some
+from experiments.runner.schema import Count, NonNegative, Positive, Seed, Some, added
 
 _pursue = jax.jit(pursue)
 _init = jax.jit(lambda solver, instance: solver.init(instance.problem, instance.x0))
@@ -27,7 +27,8 @@ class Config:
     """Each size is (constraints, variables).
 
     `time_limit` is in CPU seconds, for all the seeds of one method at one size. The seeds run in
-    turn while there is time for another. `last_size_limits` replaces it at the last size.
+    turn while there is time for another. `last_size_limits` replaces it at the last size. The first
+    seed may overrun it, up to `first_seed_limit`.
     """
 
     sizes: Some[tuple[Count, Count]]
@@ -38,6 +39,7 @@ class Config:
     first_guess: Positive
     time_limit: Positive
     last_size_limits: dict[Method, Positive] = field(default_factory=dict)
+    first_seed_limit: NonNegative = added(0.0)
 
     def limit(self, cell: Cell) -> float:
         """The CPU seconds that a cell may spend."""
@@ -54,7 +56,8 @@ def run(config: Config, cell: Cell) -> list[Row]:
     left = config.limit(cell)
     for seed in config.seeds:
         drawn = seed, cell["n"], cell["m"], config.alpha
-        trial = _trial(config, cell["method"], random_qcqp(*drawn), _reference(*drawn), left)
+        limit = left if rows else max(left, config.first_seed_limit)
+        trial = _trial(config, cell["method"], random_qcqp(*drawn), _reference(*drawn), limit)
         rows += [{"seed": seed} | row for row in trial]
         left -= trial[-1]["seconds"]
         # A run that is begun too late would count only if it were quick, and bias the mean.
@@ -114,7 +117,8 @@ def table(config: Config, rows: pd.DataFrame) -> str:
 def _entry(config: Config, runs: pd.DataFrame) -> str:
     good, first = runs[runs["outcome"] == "reached"], runs.iloc[0]
     if good.empty:
-        limit = f" of {config.limit(first.to_dict()):g} s" * (first["outcome"] == "time limit")
+        seconds = max(config.limit(first.to_dict()), config.first_seed_limit)
+        limit = f" of {seconds:g} s" * (first["outcome"] == "time limit")
         return f"{first['outcome']}{limit} after {first['steps']:.0f} steps"
     means = good.reindex(columns=["steps", "gradients", "matvecs", "seconds"]).mean()
     words = [f"{report.text(means['steps'])} : {report.text(means['gradients'])}"]

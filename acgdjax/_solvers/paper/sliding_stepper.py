@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from acgdjax._control import select
 from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._linalg import largest_eigenvalue
+from acgdjax._linalg import gram, largest_eigenvalue
 from acgdjax._numerics import count, divide
 from acgdjax._pytree import static
 from acgdjax._solvers.paper.exact_stepper import DENSE_ENTRIES
@@ -174,5 +174,5 @@ def _jacobian_norm(at: Evaluation, kind: str) -> Array:
         square = jnp.sum(at.jacobian.row_squares(jnp.ones_like(at.point)))
     else:
         matrix = at.jacobian.dense()
-        square = largest_eigenvalue(matrix @ matrix.T if m <= n else matrix.T @ matrix)
+        square = largest_eigenvalue(gram(matrix if m <= n else matrix.T))
     return jnp.where(square == 0, 1, jnp.sqrt(square))
