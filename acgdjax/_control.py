@@ -34,6 +34,11 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return _where(wanted, lax.cond(needed, compute, lambda: otherwise), otherwise)
 
 
+def in_any_lane(condition: Array) -> Array:
+    """`condition`, which under `vmap` is one flag for the whole batch."""
+    return _demand(condition)[0]
+
+
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, which under `vmap` on a CPU takes the lanes one after another.
 

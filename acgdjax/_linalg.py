@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.scipy.linalg import cho_solve, lu_solve
+from jax.scipy.linalg import cho_solve
 
 from acgdjax._control import in_turn
 
@@ -76,14 +76,32 @@ def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
 
 @in_turn
 def lu(matrix: Array) -> tuple[Array, Array]:
-    """Both factors in one matrix, whose diagonal holds the pivots, and the exchanges of rows."""
-    return jax.scipy.linalg.lu_factor(matrix)
+    """Both factors in one matrix, whose diagonal holds the pivots, and the order of the rows."""
+    factors, _, order = lax.linalg.lu(matrix)
+    return factors, order
 
 
 @_lanes_as_columns
 def solve_lu(factors: tuple[Array, Array], right: Array) -> Array:
     """Solve with the matrix that was given to `lu`."""
-    return lu_solve(factors, right)
+    lower = {"left_side": True, "lower": True, "unit_diagonal": True}
+    halfway = lax.linalg.triangular_solve(factors[0], right[factors[1]], **lower)
+    return lax.linalg.triangular_solve(factors[0], halfway, left_side=True)
+
+
+def solve_once(matrix: Array, right: Array, least_pivot: float = 0.0) -> Array:
+    """Gaussian elimination. NaN unless every pivot is above `least_pivot` in magnitude."""
+    return _eliminate((matrix, jnp.asarray(least_pivot, matrix.dtype)), right)
+
+
+@_lanes_as_columns
+def _eliminate(given: tuple[Array, Array], right: Array) -> Array:
+    # As further columns, the sides go through the exchanges of rows, which XLA would do one by one.
+    (matrix, least_pivot), n = given, len(right)
+    factors = lax.linalg.lu(jnp.hstack([matrix, right.reshape(n, -1)]))[0]
+    solution = lax.linalg.triangular_solve(factors[:, :n], factors[:, n:], left_side=True)
+    is_sound = jnp.all(jnp.abs(jnp.diag(factors)) > least_pivot)
+    return jnp.where(is_sound, solution, jnp.nan).reshape(right.shape)
 
 
 @in_turn

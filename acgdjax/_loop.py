@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._control import in_any_lane
 from acgdjax._flat.on_shards import solve_locally
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._history import History, empty_history, record
@@ -76,4 +77,9 @@ def _run_stage(
             bar.update(state)
         return state, history and record(history, state)
 
-    return lax.while_loop(proceed, take_step, start)
+    def loop(carry: Carry) -> Carry:
+        return lax.while_loop(proceed, take_step, carry)
+
+    if stage.is_fallback:  # XLA moves what it can out of a loop, even one that is never entered
+        return lax.cond(in_any_lane(proceed(start)), loop, lambda carry: carry, start)
+    return loop(start)

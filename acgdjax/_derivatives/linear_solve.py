@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -80,10 +81,10 @@ def _limit(system: System) -> int:
 
 def _solve_directly(system: System, force: Array, offsets: Array) -> Attempt:
     """The null-space method: meet the rows, then balance the forces along them."""
-    hessian, prox, jacobian = system.dense()
-    identity, force = jnp.eye(force.size, dtype=force.dtype), prox @ force
-    stiffness = prox @ (identity - prox + hessian @ prox)
-    inverse, along = _invert_rows(jacobian @ prox)
+    identity, force = jnp.eye(force.size, dtype=force.dtype), system.prox(force)
+    project = jax.vmap(system.prox)
+    stiffness = project((identity + project(system.dense_hessian() - identity)).T)
+    inverse, along = _invert_rows(project(system.dense_rows()))
 
     curvatures, axes = eigh(along @ stiffness @ along)
     rounding = 16 * epsilon(force) * jnp.maximum(largest(curvatures), 1)

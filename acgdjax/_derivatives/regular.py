@@ -10,7 +10,7 @@ from jax.numpy.linalg import norm
 
 from acgdjax._derivatives.krylov import is_accepted, projected_cg
 from acgdjax._derivatives.system import Attempt, System
-from acgdjax._linalg import inverse_cholesky, lu, solve_lu
+from acgdjax._linalg import inverse_cholesky, solve_once
 from acgdjax._numerics import by_precision, count, epsilon
 from acgdjax._sparse.matrices import SparseMatrix
 from acgdjax._sparse.saddle import Saddle
@@ -21,24 +21,21 @@ _Round = tuple[Array, Array, Array, Array]
 # The proximal terms are the machine's precision to this power. Normal equations square them, so a
 # power of one half would leave a linear program's factors no digit.
 _PROXIMAL_POWER = 0.45
+# In the system's units, a smaller pivot (float64, float32) leaves too few digits.
+_LEAST_PIVOT = (1e-6, 1e-3)
 # Refinement ends at this many roundings, or when a round leaves this share of the residual.
 _ROUNDING, _SLOWEST_RATE, _MOST_ROUNDS = 100, 0.9, 100
 
 
 def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attempt:
     """Factorise the whole system."""
-    hessian, prox, jacobian = system.dense()
-    n, rows = force.size, _ActiveRows(system, jacobian)
-    matrix = jnp.block(
-        [
-            [jnp.eye(n, dtype=force.dtype) - prox + hessian @ prox, rows.matrix.T],
-            [rows.matrix @ prox, rows.padding],
-        ]
-    )
-    factors = lu(matrix)
-    unknowns = solve_lu(factors, jnp.concatenate([force, rows.pick(offsets)]))
-    found = rows.are_all & _are_sound(jnp.diag(factors[0]))
-    return (unknowns[:n], rows.spread(unknowns[n:])), found
+    n, rows, project = force.size, _ActiveRows(system, system.dense_rows()), jax.vmap(system.prox)
+    identity = jnp.eye(n, dtype=force.dtype)
+    stiffness = identity + project(system.dense_hessian() - identity)
+    matrix = jnp.block([[stiffness, rows.matrix.T], [project(rows.matrix), rows.padding]])
+    side = jnp.concatenate([force, rows.pick(offsets)])
+    unknowns = solve_once(matrix, side, by_precision(force, *_LEAST_PIVOT))
+    return (unknowns[:n], rows.spread(unknowns[n:])), rows.are_all & ~jnp.isnan(unknowns[0])
 
 
 def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -> Attempt:
@@ -47,7 +44,7 @@ def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -
     normals = jax.vmap(system.prox)(rows.matrix)
     # Products with the inverse are several times as fast in a loop as triangular solves.
     inverse, pivots = inverse_cholesky(normals @ normals.T + rows.padding)
-    independent = rows.are_all & _are_sound(pivots)
+    independent = rows.are_all & jnp.all(pivots > by_precision(pivots, *_LEAST_PIVOT))
 
     def weights(changes: Array) -> Array:
         return (inverse @ changes) @ inverse
@@ -104,20 +101,22 @@ class _ActiveRows:
 
     def __init__(self, system: System, jacobian: Array) -> None:
         (m, n), self._active = jacobian.shape, system.units.rows > 0
-        self._indices = jnp.argsort(~self._active)[:n] if m > n else None
+        # Counting finds them faster than a sort does. Places past the last point to no row.
+        self._counts, self._indices = jnp.cumsum(self._active, dtype=jnp.int32), None
+        if m > n:
+            is_before = self._counts[:, None] <= jnp.arange(n, dtype=jnp.int32)[None]
+            self._indices = jnp.sum(is_before, axis=0, dtype=jnp.int32)
         self.matrix = self.pick(jacobian)
         self.are_all = jnp.sum(self._active) <= n
         # A unit diagonal for the inactive rows, which are zero.
         self.padding = jnp.diag(~self.pick(self._active)).astype(jacobian.dtype)
 
     def pick(self, values: Array) -> Array:
-        return values if self._indices is None else values[self._indices]
+        if self._indices is None:
+            return values
+        return values.at[self._indices].get(mode="fill", fill_value=False)
 
     def spread(self, values: Array) -> Array:
         if self._indices is None:
             return values
-        return jnp.zeros(self._active.shape, values.dtype).at[self._indices].set(values)
-
-
-def _are_sound(pivots: Array) -> Array:
-    return jnp.all(jnp.abs(pivots) > by_precision(pivots, 1e-6, 1e-3))
+        return jnp.where(self._active, values.at[self._counts - 1].get(mode="clip"), 0)

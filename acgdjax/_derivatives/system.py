@@ -64,15 +64,11 @@ class System:
         """`weights @ J`."""
         return self.units.variables * self.jacobian.rmatvec(self.units.rows * weights)
 
-    def dense(self) -> tuple[Array, Array, Array]:
-        """H, P and J as arrays."""
+    def dense_hessian(self) -> Array:
+        """H as an array."""
         hessian = self.hessian.dense()
         variables = jnp.broadcast_to(self.units.variables, len(hessian))
-        return (
-            variables[:, None] * hessian * variables,
-            jax.vmap(self.prox)(jnp.eye(len(hessian), dtype=hessian.dtype)),
-            self.dense_rows(),
-        )
+        return variables[:, None] * hessian * variables
 
     def dense_rows(self) -> Array:
         """J as an array."""

@@ -223,7 +223,9 @@ class FunctionBlock(Block):
 
     def hessian(self, x: Array, weights: Array) -> Array:
         _, product = jax.linearize(lambda point: self.pull_back(point, weights), x)
-        return self._apply_to_basis(product, x)
+        # That spares the products with an identity matrix, which are often half of the work.
+        matrix = rowwise_jacobian(product, x, BATCH_ENTRIES)
+        return self._apply_to_basis(product, x) if matrix is None else matrix
 
     def _linearize_in_one_pass(self, x: Array) -> tuple[Array, Array] | None:
         """Unless that would take larger arrays than a pass for each row or variable does."""

@@ -20,10 +20,11 @@ from acgdjax._status import Restart
 
 
 class Stage(NamedTuple):
-    """One loop of a solve: `advance` repeats while `applies` holds."""
+    """One loop of a solve: `advance` repeats while `applies` holds. A fallback seldom runs."""
 
     advance: Callable[[FlatProblem, State], State]
     applies: Callable[[State], Array] = lambda state: jnp.array(True)
+    is_fallback: bool = False
 
 
 class Solver(Record):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._linalg import add_diagonal, lu, solve_lu
+from acgdjax._linalg import add_diagonal, solve_once
 from acgdjax._numerics import count
 from acgdjax._pytree import Record
 
@@ -98,7 +98,7 @@ class Compact(NamedTuple):
 def _invert(matrix: Array, used: Array) -> Array:
     """Of the used rows and columns, with zeros in the others."""
     identity, both = jnp.eye(len(matrix), dtype=matrix.dtype), used[:, None] & used[None]
-    return jnp.where(both, solve_lu(lu(jnp.where(both, matrix, identity)), identity), 0)
+    return jnp.where(both, solve_once(jnp.where(both, matrix, identity), identity), 0)
 
 
 def _dots(vectors: Array, rows: Array) -> Array:

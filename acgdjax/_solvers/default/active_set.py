@@ -11,12 +11,12 @@ from jax import Array
 
 from acgdjax._control import select
 from acgdjax._flat.problem import FlatProblem, curved_terms
-from acgdjax._linalg import inverse_cholesky
-from acgdjax._numerics import by_precision
+from acgdjax._linalg import gram, inverse_cholesky
+from acgdjax._numerics import by_precision, epsilon
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._steps.lifting import Lifting
-from acgdjax._steps.pivoting import pivot
+from acgdjax._steps.pivoting import ROUNDING, Pivoted, pivot
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.scaling import influence_of, measure
 from acgdjax._steps.subproblem import Subproblem
@@ -34,7 +34,7 @@ _PROXIMAL = (1e-5, 1e-2)
 class ActiveSetState(Record):
     """The point and multipliers to judge, and the Hessian's diagonal.
 
-    `is_exact` says whether they come from the program itself, with no proximal term.
+    `is_exact` says whether they solve the program itself, with no proximal term.
     """
 
     point: Array
@@ -64,23 +64,27 @@ class ActiveSet(NamedTuple):
         if count > qp.num_rows:
             normals = jnp.vstack([normals, root.T if root.ndim == 2 else jnp.diag(root)])
         force = root @ qp.cost if root.ndim == 2 else root * qp.cost
-        coupling, (upper, lower) = jnp.tensordot(normals, normals, (1, 1)), qp.room[:, :count]
+        upper, lower = qp.room[:, :count]
         # A warm start has its own active set, which Newton's method will try.
-        found = pivot(coupling, -normals @ force, -lower, upper, is_definite & ~multipliers.any())
-        force += found.multipliers @ normals
+        enabled = is_definite & ~multipliers.any()
+        found = pivot(gram(normals), -(normals @ force), -lower, upper, enabled)
+        move, duals, is_exact = -force - found.multipliers @ normals, found.multipliers, True
+        if is_linear:
+            move += found.inverse @ (_levels(found, -lower, upper) - normals @ move) @ normals
+            duals, is_exact = _without_proximal_term(found, normals, force)
 
-        point = x - (force @ root if root.ndim == 2 else force * root)
+        point = x + (move @ root if root.ndim == 2 else move * root)
         if count > qp.num_rows:
             sides = found.sides[qp.num_rows :]
             point = jnp.select([sides > 0, sides < 0], [lifting.upper, lifting.lower], point)
-        answer = lifting.contain(point), problem.admissible(found.multipliers[: multipliers.size])
+        answer = lifting.contain(point), problem.admissible(duals[: multipliers.size])
         is_found = found.is_solved & jnp.isfinite(jnp.sum(point))
         curvature = jnp.diag(hessian) if hessian.ndim else jnp.zeros_like(x)
         return ActiveSetState(
             *select(is_found, answer, (x, multipliers)),
             curvature=jnp.abs(curvature),
             changes=found.changes,
-            is_exact=is_found & (not is_linear),
+            is_exact=is_found & is_exact,
         )
 
     def step(
@@ -106,6 +110,19 @@ class ActiveSet(NamedTuple):
 
 def _unit(multipliers: Array) -> Array:
     return with_objective(jnp.ones((), multipliers.dtype), multipliers)
+
+
+def _levels(found: Pivoted, lower: Array, upper: Array) -> Array:
+    return jnp.select([found.sides > 0, found.sides < 0], [upper, lower], 0)
+
+
+def _without_proximal_term(found: Pivoted, normals: Array, force: Array) -> tuple[Array, Array]:
+    """Multipliers for the linear program itself, and whether they prove its vertex optimal."""
+    duals = found.multipliers - found.inverse @ (normals @ (force + found.multipliers @ normals))
+    duals = jnp.where(duals * found.multipliers > 0, duals, 0)
+    noise = ROUNDING * epsilon(force) * (jnp.abs(force) + jnp.abs(duals) @ jnp.abs(normals))
+    is_proof = jnp.all(jnp.abs(force + duals @ normals) <= noise)
+    return jnp.where(is_proof, duals, found.multipliers), is_proof
 
 
 def _inverse_root(qp: QuadraticProgram, x: Array, is_linear: bool) -> tuple[Array, Array]:

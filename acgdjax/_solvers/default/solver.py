@@ -132,6 +132,7 @@ class RestartedACGD(Solver):
             return Stage(
                 lambda problem, state: counted(_step(policy, index, problem, state)),
                 lambda state: state.carry.method == index,
+                is_fallback=index > 0,
             )
 
         return [stage(index) for index in range(len(policy.methods))]
