@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
+from acgdjax._control import select, when
 from acgdjax._flat.problem import FlatProblem, curved_terms
-from acgdjax._linalg import gram, inverse_cholesky
-from acgdjax._numerics import by_precision, epsilon
+from acgdjax._linalg import cholesky, gram, inverse_cholesky
+from acgdjax._numerics import by_precision, epsilon, tiny
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._steps.lifting import Lifting
@@ -20,6 +20,7 @@ from acgdjax._steps.pivoting import ROUNDING, Pivoted, pivot
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.scaling import influence_of, measure
 from acgdjax._steps.subproblem import Subproblem
+from acgdjax._steps.working_set import Found, solve_by_working_sets
 from acgdjax._termination.residuals import Magnitudes, assess
 from acgdjax._termination.secant import with_objective
 
@@ -45,7 +46,15 @@ class ActiveSetState(Record):
 
 
 class ActiveSet(NamedTuple):
-    """For a quadratic objective, linear rows, and a polyhedral domain with no absolute values."""
+    """For a quadratic objective, linear rows, and a polyhedral domain with no absolute values.
+
+    Attributes:
+        working_set: If positive, first try to solve over this many variables at a time.
+        pivots_on_all: Whether the whole program is small enough for the dual method.
+    """
+
+    working_set: int
+    pivots_on_all: bool
 
     def patience(self, steps: Array) -> int:
         return 0
@@ -56,32 +65,26 @@ class ActiveSet(NamedTuple):
         lifting, smooth = Lifting(problem.simple, x), curved_terms(problem, _unit(multipliers))[0]
         hessian = sum((block.hessian(x, w) for block, w in smooth), jnp.zeros((), x.dtype))
         qp = lifting.program(Subproblem.linearized(problem, problem.evaluate(x), x, hessian), x)
-        is_linear = not smooth and problem.simple.l2 is None
-        root, is_definite = _inverse_root(qp, x, is_linear)
-
-        rows, count = qp.rows.matrix, qp.num_rows + (0 if problem.simple.is_smooth else x.size)
-        normals = rows @ root.T if root.ndim == 2 else rows * root[None]
-        if count > qp.num_rows:
-            normals = jnp.vstack([normals, root.T if root.ndim == 2 else jnp.diag(root)])
-        force = root @ qp.cost if root.ndim == 2 else root * qp.cost
-        upper, lower = qp.room[:, :count]
         # A warm start has its own active set, which Newton's method will try.
-        enabled = is_definite & ~multipliers.any()
-        found = pivot(gram(normals), -(normals @ force), -lower, upper, enabled)
-        move, duals, is_exact = -force - found.multipliers @ normals, found.multipliers, True
-        if is_linear:
-            move += found.inverse @ (_levels(found, -lower, upper) - normals @ move) @ normals
-            duals, is_exact = _without_proximal_term(found, normals, force)
+        is_cold, is_linear = ~multipliers.any(), not smooth and problem.simple.l2 is None
 
-        point = x + (move @ root if root.ndim == 2 else move * root)
-        if count > qp.num_rows:
-            sides = found.sides[qp.num_rows :]
-            point = jnp.select([sides > 0, sides < 0], [lifting.upper, lifting.lower], point)
-        answer = lifting.contain(point), problem.admissible(duals[: multipliers.size])
-        is_found = found.is_solved & jnp.isfinite(jnp.sum(point))
+        def on_all() -> tuple[Found, Array]:
+            return _pivot_on_all(qp, lifting, x, problem.simple.is_smooth, is_linear, is_cold)
+
+        if self.working_set:
+            enabled = is_cold & _is_convex(qp)
+            found = solve_by_working_sets(qp.after(-x), self.working_set, enabled)
+            is_exact = found.is_solved
+            if self.pivots_on_all:
+                found, is_exact = when(enabled & ~found.is_solved, on_all, (found, is_exact))
+        else:
+            found, is_exact = on_all()
+
+        duals = problem.admissible(found.multipliers[: multipliers.size])
+        is_found = found.is_solved & jnp.isfinite(jnp.sum(found.point))
         curvature = jnp.diag(hessian) if hessian.ndim else jnp.zeros_like(x)
         return ActiveSetState(
-            *select(is_found, answer, (x, multipliers)),
+            *select(is_found, (lifting.contain(found.point), duals), (x, multipliers)),
             curvature=jnp.abs(curvature),
             changes=found.changes,
             is_exact=is_found & is_exact,
@@ -112,8 +115,35 @@ def _unit(multipliers: Array) -> Array:
     return with_objective(jnp.ones((), multipliers.dtype), multipliers)
 
 
-def _levels(found: Pivoted, lower: Array, upper: Array) -> Array:
-    return jnp.select([found.sides > 0, found.sides < 0], [upper, lower], 0)
+def _is_convex(qp: QuadraticProgram) -> Array:
+    """No working set can tell, as it shows only a part of the Hessian."""
+    shift = ROUNDING * epsilon(qp.cost) * qp.curvatures + tiny(qp.cost)
+    return jnp.isfinite(cholesky(qp.hessian, shift)[-1, -1])
+
+
+def _pivot_on_all(
+    qp: QuadraticProgram, lifting: Lifting, x: Array, is_free: bool, is_linear: bool, enabled: Array
+) -> tuple[Found, Array]:
+    """What the dual method finds, and whether it is exact. A free x has no bounds."""
+    (root, is_definite), rows, m = _inverse_root(qp, x, is_linear), qp.rows.matrix, qp.num_rows
+    normals = rows @ root.T if root.ndim == 2 else rows * root[None]
+    if not is_free:
+        normals = jnp.vstack([normals, root.T if root.ndim == 2 else jnp.diag(root)])
+    force = root @ qp.cost if root.ndim == 2 else root * qp.cost
+    upper, lower = qp.room[:, : len(normals)]
+    end = pivot(gram(normals), -(normals @ force), -lower, upper, enabled & is_definite)
+    move, duals, is_exact = -force - end.multipliers @ normals, end.multipliers, end.is_solved
+    if is_linear:
+        move += end.inverse @ (_on_sides(end.sides, upper, -lower, 0) - normals @ move) @ normals
+        duals, is_exact = _without_proximal_term(end, normals, force)
+    point = x + (move @ root if root.ndim == 2 else move * root)
+    if not is_free:
+        point = _on_sides(end.sides[m:], lifting.upper, lifting.lower, point)
+    return Found(point, duals[:m], end.is_solved, end.changes), is_exact
+
+
+def _on_sides(sides: Array, upper: Array, lower: Array, otherwise: Array | int) -> Array:
+    return jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, otherwise))
 
 
 def _without_proximal_term(found: Pivoted, normals: Array, force: Array) -> tuple[Array, Array]:

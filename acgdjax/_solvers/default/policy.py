@@ -7,6 +7,7 @@ from jax import Array
 
 from acgdjax._flat.blocks import FunctionBlock
 from acgdjax._flat.problem import FlatProblem, has_hessian, has_linear_rows, is_quadratic
+from acgdjax._flat.sets import SimplexSet
 from acgdjax._numerics import default_tolerance
 from acgdjax._solvers.default.accelerated import Accelerated
 from acgdjax._solvers.default.active_set import ActiveSet
@@ -45,6 +46,9 @@ _UNEVEN = 1e6
 # Each change of an active set updates a square matrix with a row for each row and bound. That
 # beats interior-point steps while it stays in cache, unless it is far larger than their matrix.
 _MOST_DUALS, _FEW_DUALS, _DUALS_PER_VARIABLE = 256, 64, 4
+# On a simplex, a working set has one in this many variables, and at least this many. It pays on
+# three times its size, and must have room for several variables for each row.
+_VARIABLES_PER_MEMBER, _LEAST_MEMBERS, _SETS, _MEMBERS_PER_ROW = 8, 32, 3, 4
 # The limited-memory method keeps this many pairs. Bounds and kinks cost it products of all pairs
 # with each other, and the smaller number took about 5% more gradients there.
 _PAIRS, _PAIRS_ON_FACES = 20, 10
@@ -129,8 +133,8 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
         methods = [Newton("once" if renewal == "once" else "always")]
         if ratio > (_CHEAP_WITH_LINEAR_ROWS if holds_rows else _CHEAP_WITH_MANY_ROWS):
             methods.insert(0, limited_memory)
-    elif metric == "auto" and is_small and _pivots_well(problem):
-        methods = [ActiveSet(), newton]
+    elif metric == "auto" and is_small and (active_set := _active_set(problem)) is not None:
+        methods = [active_set, newton]
     elif metric == "dense" or (metric == "auto" and is_small):
         methods = [newton]
     elif metric in ("identity", "diagonal"):
@@ -146,12 +150,19 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     return Policy(tuple(methods), ratio)
 
 
-def _pivots_well(problem: FlatProblem) -> bool:
-    """Whether this is a quadratic program whose dual is small."""
-    n, simple = problem.num_variables, problem.simple
-    duals = problem.num_rows + (0 if simple.is_smooth else n)
-    is_program = is_quadratic(problem, rows=1) and not is_split(simple)
-    return is_program and 0 < duals <= min(_MOST_DUALS, max(_FEW_DUALS, _DUALS_PER_VARIABLE * n))
+def _active_set(problem: FlatProblem) -> ActiveSet | None:
+    """For a quadratic program whose dual is small, or whose solution is likely to be sparse."""
+    n, m, simple = problem.num_variables, problem.num_rows, problem.simple
+    if not is_quadratic(problem, rows=1) or is_split(simple):
+        return None
+    duals = m + (0 if simple.is_smooth else n)
+    has_small_dual = 0 < duals <= min(_MOST_DUALS, max(_FEW_DUALS, _DUALS_PER_VARIABLE * n))
+    size = max(n // _VARIABLES_PER_MEMBER, _LEAST_MEMBERS)
+    has_budget = [type(each) for each in simple.sets] == [SimplexSet]
+    is_curved = problem.objective.degree == 2 and not problem.objective.is_linear
+    if has_budget and is_curved and n >= _SETS * size and _MEMBERS_PER_ROW * m <= size:
+        return ActiveSet(size, has_small_dual)
+    return ActiveSet(0, True) if has_small_dual else None
 
 
 def _costs(problem: FlatProblem) -> tuple[float, float, float, float]:
