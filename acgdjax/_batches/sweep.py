@@ -79,8 +79,7 @@ def sweep(
     # A CPU's default is small, and left whole it spares a short batch a compilation of its own.
     longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // len(devices))
     chunk_size = min(chunk_size or _default_chunk_size(mapper, on_cpu), longest)
-    # Even a solve that factorizes in turn may get a derivative that does not.
-    if on_cpu and mapper.factorizes and len(devices) > 1:
+    if on_cpu and mapper.may_deadlock and len(devices) > 1:
         chunk_size = 1
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
     if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):

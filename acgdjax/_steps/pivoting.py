@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from acgdjax._control import in_any_lane
+from acgdjax._control import in_any_lane, in_turn
 from acgdjax._numerics import count, divide, epsilon
 
 # A sum may be this many units of rounding off, after the updates of a whole solve.
 ROUNDING = 100
 # Each constraint is seldom taken in more than once, so this many changes for each mean a cycle.
 _MOST_CHANGES = 4
+# With more constraints, a CPU's lanes lose more by sharing its cache than they save on launches.
+_MOST_SIDE_BY_SIDE = 40
 
 
 class Pivoted(NamedTuple):
@@ -65,6 +67,11 @@ class _Tableau(NamedTuple):
 
 def pivot(coupling: Array, values: Array, lower: Array, upper: Array, enabled: Array) -> Pivoted:
     """The multipliers y that put `values - coupling @ y` within its bounds, at the least cost."""
+    method = _pivot if values.size <= _MOST_SIDE_BY_SIDE else in_turn(_pivot)
+    return method(coupling, values, lower, upper, enabled)
+
+
+def _pivot(coupling: Array, values: Array, lower: Array, upper: Array, enabled: Array) -> Pivoted:
     norms = jnp.sqrt(jnp.diag(coupling))
     units, noise = divide(1, norms, 1), ROUNDING * epsilon(values)
     values, lower, upper = units * values, units * lower, units * upper

@@ -73,7 +73,9 @@ def _solve_part(hessian: Array, cost: Array, rows: Array, room: Array) -> Found:
     softness = jnp.where(jnp.arange(len(normals)) < m, give * jnp.diag(coupling), 0)
     upper = jnp.concatenate([room[0], jnp.full_like(cost, jnp.inf)])
     lower = jnp.pad(-room[1], (0, cost.size))
-    soft = pivot(add_diagonal(coupling, softness), -(normals @ force), lower, upper, jnp.array(True))
+    soft = pivot(
+        add_diagonal(coupling, softness), -(normals @ force), lower, upper, jnp.array(True)
+    )
     # One round of refinement squares what they gave, if that was little.
     correction = soft.inverse @ (softness * soft.multipliers)
     multipliers, norms = soft.multipliers + correction, jnp.sqrt(jnp.diag(coupling))

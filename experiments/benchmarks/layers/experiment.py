@@ -20,7 +20,9 @@ from experiments.registry import Cell, Row
 from experiments.runner import report
 from experiments.runner.schema import Count, Positive, Seed, Some
 
-Name = Literal["acgdjax", "acgdjax-vmap", "moreau", "qpax", "qpax-sweep", "piqp"]
+Name = Literal[
+    "acgdjax", "acgdjax-vmap", "acgdjax-mesh", "moreau", "qpax", "qpax-sweep", "qpax-mesh", "piqp"
+]
 
 # The first few instances are checked, by central differences with this step.
 _CHECKED, _STEP = 5, 1e-5
@@ -69,7 +71,8 @@ def cells(config: Config) -> list[Cell]:
 def run(config: Config, cell: Cell) -> list[Row]:
     if not importlib.util.find_spec(LIBRARIES[cell["library"]].package):
         return [{"stopped": "not installed"}]
-    row = isolated(_measure, config, cell)
+    devices = usable_cores() if LIBRARIES[cell["library"]].on_mesh else 1
+    row = isolated(_measure, config, cell, JAX_NUM_CPU_DEVICES=str(devices))
     x, slopes = _reference(config.case(cell), config.seed)
     if "x" in row:
         row["x_error"] = np.median(np.max(np.abs(row.pop("x") - x), axis=1))
@@ -92,8 +95,8 @@ def table(config: Config, rows: pd.DataFrame) -> str:
     }
     return report.markdown(report.titled(rows, titles)) + (
         f"\nErrors are medians over the first {_CHECKED} instances, against Clarabel's solutions "
-        "and their central differences along a random change in all the data. PIQP has no "
-        "derivative, and the time of its loop is divided by the number of cores.\n"
+        "(SCS's for cones) and their central differences along a random change in all the data. "
+        "PIQP has no derivative, and the time of its loop is divided by the number of cores.\n"
     )
 
 
@@ -105,7 +108,7 @@ def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
         for index, (name, own) in enumerate(rows.groupby("library", sort=False)):
             axes.semilogx(own[column], own["case"], " ", label=name, **report.style(index))
         axes.set(xlabel=title)
-    canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return {"layers": canvas}
 
 
@@ -122,7 +125,7 @@ def _reference(case: Case, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
     def solve(index: int, step: float) -> np.ndarray:
         moved = jax.tree.map(lambda part, way: part[index] + step * way[index], data, change)
-        return problems.by_clarabel(case.kind, moved)
+        return problems.by_reference(case.kind, moved)
 
     steps, indices = (0, _STEP, -_STEP), range(len(change.q))
     x, ahead, behind = np.array([[solve(i, step) for i in indices] for step in steps])

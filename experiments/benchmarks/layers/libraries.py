@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 from scipy import sparse
 
 import acgdjax as ax
@@ -20,16 +21,28 @@ Layer = Callable[[Data], Any]
 
 
 class Library(NamedTuple):
-    """`build(kind, n, m)` gives the layer. One that is not `in_jax` has no derivative."""
+    """`build(kind, n, m)` gives the layer. One that is not `in_jax` has no derivative.
+
+    One that is `on_mesh` gets a CPU device for each core.
+    """
 
     package: str
     kinds: tuple[Kind, ...]
     build: Callable[[Kind, int, int], Layer]
     in_jax: bool = True
+    on_mesh: bool = False
 
 
 def _ours(kind: Kind, n: int, m: int) -> Layer:
     return functools.partial(ax.sweep, functools.partial(problems.solve, kind))
+
+
+def _ours_on_mesh(kind: Kind, n: int, m: int) -> Layer:
+    return functools.partial(_ours(kind, n, m), mesh=_mesh())
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), "cores")
 
 
 def _ours_by_vmap(kind: Kind, n: int, m: int) -> Layer:
@@ -49,8 +62,14 @@ def _qpax(kind: Kind, n: int, m: int, batched: Any = jax.vmap) -> Layer:
 
 
 def _qpax_by_sweep(kind: Kind, n: int, m: int) -> Layer:
-    """Which gives it every core."""
+    """In chunks, which is faster than one `vmap` on a CPU."""
     return _qpax(kind, n, m, lambda solve: functools.partial(ax.sweep, solve))
+
+
+def _qpax_on_mesh(kind: Kind, n: int, m: int) -> Layer:
+    """Given the mesh, `sweep` would guard its factorisations with chunks of one."""
+    divided, layer = PartitionSpec("cores"), _qpax_by_sweep(kind, n, m)
+    return jax.shard_map(layer, mesh=_mesh(), in_specs=divided, out_specs=divided, check_vma=False)
 
 
 def _moreau(kind: Kind, n: int, m: int) -> Layer:
@@ -106,8 +125,10 @@ _ALL: tuple[Kind, ...] = ("qp", "lp", "cone", "entropy")
 LIBRARIES = {
     "acgdjax": Library("acgdjax", _ALL, _ours),
     "acgdjax-vmap": Library("acgdjax", _ALL, _ours_by_vmap),
+    "acgdjax-mesh": Library("acgdjax", _ALL, _ours_on_mesh, on_mesh=True),
     "moreau": Library("moreau", _ALL, _moreau),
     "qpax": Library("qpax", ("qp", "lp"), _qpax),
     "qpax-sweep": Library("qpax", ("qp", "lp"), _qpax_by_sweep),
+    "qpax-mesh": Library("qpax", ("qp", "lp"), _qpax_on_mesh, on_mesh=True),
     "piqp": Library("piqp", ("qp", "lp"), _piqp, in_jax=False),
 }

@@ -77,7 +77,7 @@ def _cones(x: Array, data: Data) -> Array:
     return jnp.linalg.norm(slacks[:, 1:], axis=1) - slacks[:, 0]
 
 
-def by_clarabel(kind: Kind, data: Data) -> np.ndarray:
+def by_reference(kind: Kind, data: Data) -> np.ndarray:
     """One instance, solved far more tightly than any library is asked to."""
     import cvxpy as cp
 
@@ -91,7 +91,10 @@ def by_clarabel(kind: Kind, data: Data) -> np.ndarray:
         constraints = [cp.SOC(cones[:, 0], cones[:, 1:], axis=1)]
     if kind == "entropy":
         objective, constraints = objective - cp.sum(cp.entr(x)), [*constraints, cp.sum(x) == 1]
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+    options: dict[str, Any] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+    if kind == "cone":  # there Clarabel's x keeps too few digits to take differences of
+        options = {"eps_abs": 1e-13, "eps_rel": 1e-13}
     with warnings.catch_warnings(action="ignore"):  # it stops where it can get no closer
-        cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, **tolerances)
+        solver = cp.SCS if kind == "cone" else cp.CLARABEL
+        cp.Problem(cp.Minimize(objective), constraints).solve(solver, **options)
     return np.asarray(x.value)
