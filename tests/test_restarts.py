@@ -7,6 +7,7 @@ import pytest
 
 import acgdjax as ax
 from acgdjax import Restart
+from acgdjax._solvers.default.accelerated import Momentum, _advance
 
 ACCELERATED = ax.RestartedACGD(metric="identity", step="sliding")
 NEWTON = ax.RestartedACGD(metric="dense")
@@ -57,6 +58,17 @@ def test_the_accelerated_method_drops_its_momentum_and_raises_its_smoothness():
     assert np.all(states.value[refused] == states.value[refused - 1])
 
 
+@pytest.mark.parametrize(
+    ("point", "rest"), [(9.5, 4.75), (10.5, 10.5), (30, None)], ids=["overshot", "lags", "neither"]
+)
+def test_each_reason_to_drop_the_momentum(point, rest):
+    # Caution turns the second test off, so that the first is seen alone.
+    old = Momentum(jnp.array([10.0]), jnp.zeros(1), jnp.array(0.5))
+    momentum, turned = _advance(old, jnp.array([point], float), 1, int(point < 10), False)
+    assert turned == (rest is not None) == (momentum.theta == 1)
+    assert momentum.center == (rest or point)
+
+
 def test_the_accelerated_method_steps_back_from_an_overflow():
     problem = ax.Problem(lambda x: 9 * x[0] - jnp.log(x[0]) + (x[1] - 100) ** 2)
     states = trace(ACCELERATED, problem, jnp.array([1.0, 100]), 60)
@@ -92,35 +104,63 @@ def test_the_limited_memory_method_forgets_pairs_that_give_no_step():
     assert after.restart == Restart.SAFEGUARD
 
 
-def test_newtons_method_restores_feasibility_starts_again_and_leaves_a_pole():
-    def solve(least, x0, tol):
-        rows = ax.Linear(np.ones(2), upper=least)
-        options = {"domain": ax.NonNegative(), "solver": NEWTON, "history": True, "max_steps": 150}
-        return ax.minimize(lambda x: jnp.sum(x - jnp.log(x)), x0, rows, tol=tol, **options)
-
-    on_pole = solve(5.0, np.zeros(2), 1e-6)
-    assert on_pole.history.restart[0] == Restart.OVERFLOW and on_pole.success
-    # No point can meet this tolerance, so the method is stuck at the solution.
-    stuck = solve(1.0, np.ones(2), 1e-30)
-    assert len(steps_with(Restart.SAFEGUARD, stuck.history)) == 2
-
-    def run_away(x0):
-        rows = ax.Linear(np.array([1.0, -1]), upper=-1)
-        return ax.minimize(lambda x: -x[0], x0, rows, solver=NEWTON, history=True, max_steps=150)
-
-    # A ray shows nothing until restoration has found a feasible point.
-    unbounded = run_away(np.zeros(2))
-    steps_with(Restart.FEASIBILITY, unbounded.history)
-    assert unbounded.status == ax.Status.UNBOUNDED
+def test_the_limited_memory_method_renews_a_diagonal_in_the_wrong_units():
+    weights = np.logspace(0, 24, 200)
+    problem = ax.Problem(lambda x: weights @ x**2 / 2)
+    states = trace(ax.RestartedACGD(metric="limited_memory"), problem, weights**-0.5, 150)
+    renewed = steps_with(Restart.METRIC, states)[0]
+    before, after = states.carry.states[0].curvatures.diagonal[renewed - 1 : renewed + 1]
+    assert np.ptp(np.log10(after / weights)) < 1 < np.ptp(np.log10(before / weights))
 
 
-def test_the_method_of_multipliers_marks_each_round():
-    solution = ax.minimize(
-        lambda x: jnp.sum(jnp.abs(x - WEIGHTS) + x**2 / 100),
-        np.zeros(6),
-        solver=ACCELERATED,
-        history=True,
-        max_steps=500,
-    )
-    steps_with(Restart.METRIC, solution.history)
+def test_the_first_method_hands_over_to_the_second():
+    # A singular Hessian is not for the active-set method.
+    problem = ax.Problem(lambda x: x[0] ** 2 - x[1], ax.Linear(np.ones(2), upper=1.0))
+    states = trace(ax.RestartedACGD(), problem, jnp.zeros(2), 15)
+    assert states.restart[0] == Restart.METRIC and states.stats.newton_steps[1] == 1
+    np.testing.assert_allclose(states.point[-1], [-0.5, 1.5], atol=1e-5)
+
+
+def test_newtons_method_leaves_a_pole_and_starts_again_when_stuck():
+    rows = ax.Linear(np.ones(2), upper=1.0)
+    problem = ax.Problem(lambda x: jnp.sum(x - jnp.log(x)), rows, domain=ax.NonNegative())
+    states = trace(NEWTON, problem, jnp.zeros(2), 100)
+    path = states.carry.states[0].path
+    assert states.restart[0] == Restart.OVERFLOW and np.all(path.trial.y[0] > 0)
+    # Nothing stops these steps, so the method is stuck at the solution.
+    retries = steps_with(Restart.SAFEGUARD, states)
+    assert np.flatnonzero(path.is_start).tolist() == [0, *retries] and len(retries) == 2
+    np.testing.assert_allclose(path.trial.y[retries], 0.5, rtol=1e-6)
+
+
+def test_newtons_method_restores_feasibility_when_far_out():
+    # A ray shows nothing until restoration has gone back and found a feasible point.
+    problem = ax.Problem(lambda x: -x[0], ax.Linear(np.array([1.0, -1]), upper=-1))
+    states = trace(NEWTON, problem, jnp.zeros(2), 60)
+    restores = states.carry.restoration.goal.is_restoration
+    back, enters, leaves = steps_with(Restart.FEASIBILITY, states)[:3]
+    assert states.point[back, 0] > 1e6 and not np.any(states.carry.states[0].path.trial.y[back])
+    assert np.flatnonzero(restores).tolist() == list(range(enters, leaves))
+    assert ax.Status.UNBOUNDED in states.status[leaves:]
+
+
+def test_a_method_that_is_stuck_on_a_violation_restores_feasibility():
+    problem = ax.Problem(lambda x: x @ x, lambda x: 1 - x[0] + x[1] ** 4)
+    state, step = NEWTON.init(problem, jnp.zeros(2)), jax.jit(NEWTON.step)
+    state = step(problem, state)
+    progress = state.carry.progress.replace(records=jnp.full(3, -jnp.inf), idle=jnp.int32(10))
+    after = step(problem, state.replace(carry=state.carry.replace(progress=progress)))
+    assert after.restart == Restart.FEASIBILITY and after.carry.restoration.goal.is_restoration
+    assert step(problem, state).restart == Restart.NONE
+
+
+def test_the_method_of_multipliers_moves_its_envelopes_in_each_round():
+    def objective(x):
+        return jnp.sum(jnp.abs(x - WEIGHTS) + x**2 / 100)
+
+    options = {"solver": ACCELERATED, "history": True, "max_steps": 500}
+    solution = ax.minimize(objective, np.zeros(6), **options)
+    assert len(steps_with(Restart.METRIC, solution.history)) > 1
+    # The first envelopes alone would leave x well short of its kinks.
+    assert solution.success
     np.testing.assert_allclose(solution.x, np.minimum(WEIGHTS, 50), rtol=1e-3)
