@@ -32,6 +32,11 @@ def test_a_cell_that_runs_out_of_time_says_so():
     # The call at the start, and one for each trial; none for watching the mean.
     assert list(rows["gradients"]) == list(1 + rows["matvecs"] // 2)
 
+    # The first seed may overrun the limit, and no other is then begun.
+    patient = dataclasses.replace(config, first_seed_limit=60.0)
+    rows = size.run(patient, size.cells(patient)[0])
+    assert [(row["seed"], row["outcome"]) for row in rows] == [(0, "reached")]
+
 
 def test_a_misspelt_solver_option_gets_the_nearest_name(tmp_path):
     text = (CONFIGS / "paper_options.toml").read_text(encoding="utf-8")

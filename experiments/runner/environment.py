@@ -7,16 +7,18 @@ from typing import Any
 
 import jax
 
+# A saved cell is keyed by the versions of these, so one more would orphan every stored result.
 _PACKAGES = (
     *("acgdjax", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn", "cvxpy", "clarabel"),
     *("scs", "osqp", "cyipopt-wheels", "jaxopt", "jaddle", "slsqp-jax"),
 )
+RECORDED = (*_PACKAGES, "moreau", "piqp", "qdldl", "qpax")
 
 
-def versions() -> dict[str, str]:
-    """Python, and each installed package that can change a result."""
+def versions(packages: tuple[str, ...] = _PACKAGES) -> dict[str, str]:
+    """Python, and each of the packages that is installed."""
     found = {"python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in packages:
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:

@@ -33,6 +33,7 @@ def execute(
     seeds = {key: value for key, value in settings.items() if "seed" in key}
     folder.mkdir(parents=True, exist_ok=True)
     record = conditions | {"seeds": seeds, "machine": environment.machine()}
+    record["versions"] = environment.versions(environment.RECORDED)
     (folder / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     if fresh:
         (folder / "cells.jsonl").unlink(missing_ok=True)

@@ -38,7 +38,7 @@ def _ours(kind: Kind, n: int, m: int) -> Layer:
 
 
 def _ours_on_mesh(kind: Kind, n: int, m: int) -> Layer:
-    return functools.partial(_ours(kind, n, m), mesh=_mesh())
+    return functools.partial(ax.sweep, functools.partial(problems.solve, kind), mesh=_mesh())
 
 
 def _mesh() -> Mesh:
