@@ -6,16 +6,22 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-all test-quick lint docs
+.PHONY: demo test test-experiments test-all test-quick lint docs
 .SECONDARY:
 
 demo: $(VENV)/.installed-demo
 	$(RUN) experiments.demo
 
-test: $(VENV)/.installed-test
-	$(RUN) pytest -n 2 --dist loadfile $(ARGS)
+# The quick form of each experiment, and the benchmarks' harness.
+EXPERIMENTS := tests/test_experiment_configs.py tests/test_benchmarks.py
 
-# With the further cases of the slowest tests, each of which compiles a solver of its own.
+test: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 --dist loadfile $(addprefix --ignore=,$(EXPERIMENTS)) $(ARGS)
+
+test-experiments: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 $(EXPERIMENTS) $(ARGS)
+
+# Both, with the further cases of the slowest tests, each of which compiles a solver of its own.
 test-all: $(VENV)/.installed-test
 	$(RUN) pytest -n 2 --dist loadfile --all $(ARGS)
 
