@@ -58,8 +58,10 @@ def test_the_verdicts_of_failure_survive_it():
     assert solve(-Q, q, G, lower, upper).status == ax.Status.NONCONVEX
 
 
-def test_a_linear_program_ends_on_its_vertex():
+@pytest.mark.parametrize("prices", [(0.4, 0.2), (1e-6, 1.0)], ids=["plain", "almost an edge"])
+def test_a_linear_program_ends_on_its_vertex(prices):
     rows = ax.Linear(np.array([[1.0, 2.0], [3.0, 1.0]]), upper=np.array([4.0, 6.0]))
-    solution = ax.minimize(lambda x: -x.sum(), np.zeros(2), rows, domain=ax.NonNegative())
+    cost = -np.array(prices) @ rows.A
+    solution = ax.minimize(lambda x: cost @ x, np.zeros(2), rows, domain=ax.NonNegative())
     assert solution.success and solution.stats.steps == 1
-    np.testing.assert_allclose([*solution.x, *solution.multipliers], [1.6, 1.2, 0.4, 0.2], 1e-9)
+    np.testing.assert_allclose([*solution.x, *solution.multipliers], [1.6, 1.2, *prices], 1e-8)

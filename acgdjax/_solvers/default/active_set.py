@@ -27,9 +27,6 @@ from acgdjax._termination.secant import with_objective
 # The dual squares the Hessian's flatness into rounding, so a Cholesky pivot must keep this share of
 # its diagonal entry (float64, float32). Flatter programs are left to Newton's method.
 _DEFINITE = (1e-6, 1e-3)
-# A linear program gets a proximal term of this weight. One that is small enough keeps the optimal
-# vertex (Mangasarian and Meyer), and this one leaves the multipliers most of their digits.
-_PROXIMAL = (1e-5, 1e-2)
 
 
 class ActiveSetState(Record):
@@ -159,7 +156,10 @@ def _inverse_root(qp: QuadraticProgram, x: Array, is_linear: bool) -> tuple[Arra
     """A matrix or diagonal R for which `R.T @ R` inverts the Hessian, and whether to trust it."""
     if is_linear:
         scaling = measure(qp, influence_of(qp.cost, qp.curvatures), x, jnp.array(True), True)
-        return (by_precision(x, *_PROXIMAL) * scaling.metric) ** -0.5, jnp.array(True)
+        # A proximal term that is small enough keeps the optimal vertex (Mangasarian and Meyer), but
+        # the rows' rounding grows as it shrinks. This weight makes the two errors equal.
+        weight = (ROUNDING * epsilon(x)) ** 0.5
+        return (weight * scaling.metric) ** -0.5, jnp.array(True)
     if qp.hessian.ndim == 1:
         return qp.hessian**-0.5, jnp.all(qp.hessian > 0)
     root, pivots = inverse_cholesky(qp.hessian)
