@@ -8,6 +8,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [tables.css]
+
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
