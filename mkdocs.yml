@@ -8,6 +8,7 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+exclude_docs: "*.py"
 extra_css: [tables.css]
 
 nav:
@@ -57,6 +58,7 @@ plugins:
           options:
             # Records become dataclasses at run time, so their signatures are not in the source.
             force_inspection: true
+            extensions: [docs/without_builtin_docstrings.py]
             heading_level: 3
             show_root_heading: true
             filters: ["!^_"]

@@ -124,7 +124,8 @@ def _entry(config: Config, runs: pd.DataFrame) -> str:
     words = [f"{report.text(means['steps'])} : {report.text(means['gradients'])}"]
     if means["matvecs"] > 0:
         words.append(f"({means['matvecs']:.0f})")
-    words.append(f"/ {means['seconds']:.{2 if means['seconds'] < 10 else 3}g}")
+    seconds = means["seconds"]
+    words.append(f"/ {seconds:.2g}" if seconds < 10 else f"/ {report.text(seconds)}")
     if len(good) < len(config.seeds):
         words.append(f"[{len(good)}]")
     return " ".join(words) + newton_share(good)
