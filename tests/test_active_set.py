@@ -64,4 +64,4 @@ def test_a_linear_program_ends_on_its_vertex(prices):
     cost = -np.array(prices) @ rows.A
     solution = ax.minimize(lambda x: cost @ x, np.zeros(2), rows, domain=ax.NonNegative())
     assert solution.success and solution.stats.steps == 1
-    np.testing.assert_allclose([*solution.x, *solution.multipliers], [1.6, 1.2, *prices], 1e-8)
+    np.testing.assert_allclose([*solution.x, *solution.multipliers], [1.6, 1.2, *prices], 1e-9)

@@ -132,6 +132,11 @@ def test_newtons_method_leaves_a_pole_and_starts_again_when_stuck():
     assert np.flatnonzero(path.is_start).tolist() == [0, *retries] and len(retries) == 2
     np.testing.assert_allclose(path.trial.y[retries], 0.5, rtol=1e-6)
 
+    slack = ax.Linear(np.ones(2), upper=5.0)
+    options = {"domain": ax.NonNegative(), "solver": NEWTON, "history": True, "max_steps": 150}
+    on_pole = ax.minimize(lambda x: jnp.sum(x - jnp.log(x)), np.zeros(2), slack, **options)
+    assert on_pole.history.restart[0] == Restart.OVERFLOW and on_pole.success
+
 
 def test_newtons_method_restores_feasibility_when_far_out():
     # A ray shows nothing until restoration has gone back and found a feasible point.
