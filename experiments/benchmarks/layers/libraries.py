@@ -62,7 +62,7 @@ def _qpax(kind: Kind, n: int, m: int, batched: Any = jax.vmap) -> Layer:
 
 
 def _qpax_by_sweep(kind: Kind, n: int, m: int) -> Layer:
-    """In chunks, which is faster than one `vmap` on a CPU."""
+    """In chunks, which on a CPU is faster than one `vmap` of a large batch."""
     return _qpax(kind, n, m, lambda solve: functools.partial(ax.sweep, solve))
 
 

@@ -91,10 +91,11 @@ def by_reference(kind: Kind, data: Data) -> np.ndarray:
         constraints = [cp.SOC(cones[:, 0], cones[:, 1:], axis=1)]
     if kind == "entropy":
         objective, constraints = objective - cp.sum(cp.entr(x)), [*constraints, cp.sum(x) == 1]
-    options: dict[str, Any] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
     if kind == "cone":  # there Clarabel's x keeps too few digits to take differences of
-        options = {"eps_abs": 1e-13, "eps_rel": 1e-13}
+        solver, tolerances = cp.SCS, ["eps_abs", "eps_rel"]
+    else:
+        solver, tolerances = cp.CLARABEL, ["tol_gap_abs", "tol_gap_rel", "tol_feas"]
     with warnings.catch_warnings(action="ignore"):  # it stops where it can get no closer
-        solver = cp.SCS if kind == "cone" else cp.CLARABEL
-        cp.Problem(cp.Minimize(objective), constraints).solve(solver, **options)
+        problem = cp.Problem(cp.Minimize(objective), constraints)
+        problem.solve(solver, **dict.fromkeys(tolerances, 1e-13))
     return np.asarray(x.value)
