@@ -1,4 +1,4 @@
-"""Hints to XLA's CPU compiler. They change speed alone, and other backends never see them."""
+"""The one option that the package gives XLA's CPU compiler. Other backends never see it."""
 
 import functools
 import os
@@ -8,42 +8,39 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from acgdjax._placement import on_platform, platform_of
+
 # A solve is hundreds of small kernels, which the older emitters compile about twice as fast.
 # JAX 0.12 no longer has them.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# On tiny arrays, vectorised loops, trees of sums and threaded libraries cost more than they save.
-_TINY_ARRAY = 4096
-_TINY_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+_NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
-def tuned_jit(function: Callable[..., Any], largest_array: int) -> Callable[..., Any]:
-    """`jax.jit`, with compiler options when the call is not inside another transformation."""
-    options = _options(largest_array <= _TINY_ARRAY)
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=options)
+def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, with the option when the call runs on a CPU, outside any transformation."""
+    plain = jax.jit(function)
+    tuned = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
-    return lambda *inputs: (outermost if get_opaque_trace_state() == untraced else nested)(*inputs)
+
+    def call(*inputs: Any) -> Any:
+        is_tuned = get_opaque_trace_state() == untraced and platform_of(inputs) == "cpu"
+        return (tuned() if is_tuned else plain)(*inputs)
+
+    return call
 
 
-def _options(tiny: bool) -> dict[str, Any] | None:
-    """The options that this version of XLA knows. Those in `XLA_FLAGS` are left to it."""
-    if jax.default_backend() != "cpu":
+def _options() -> dict[str, Any] | None:
+    """Nothing if this version of XLA lacks the option, or if `XLA_FLAGS` sets it."""
+    if _NEW_EMITTERS in os.environ.get("XLA_FLAGS", ""):
         return None
-    wanted = _CPU_OPTIONS | _TINY_OPTIONS if tiny else _CPU_OPTIONS
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {
-        name: value for name, value in wanted.items() if name not in flags and _knows(name, value)
-    }
+    return {_NEW_EMITTERS: False} if _knows(_NEW_EMITTERS) else None
 
 
 @functools.cache
-def _knows(name: str, value: Any) -> bool:
+def _knows(flag: str) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        with on_platform("cpu"):
+            jax.jit(lambda: None).lower().compile({flag: False})
     except jax.errors.JaxRuntimeError:
         return False
     return True
