@@ -3,6 +3,7 @@
 What is not understood counts by identity, so that doubt costs a compilation and never an answer.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -15,8 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p
+from jax.extend.core.primitives import custom_jvp_call_p
 
+from acgdjax._equations import name_of, params_of
+from acgdjax._settings import full_precision
 from acgdjax._staging import Code, is_own, is_traced
 
 # A rule may call functions with rules of their own. A solve and its derivative reach the third.
@@ -101,26 +104,34 @@ class Fingerprint:
         return *parts, tuple(map(read_atom, jaxpr.outvars))
 
     def _read_params(self, equation: core.JaxprEqn) -> Hashable:
-        params = equation.params
-        if equation.primitive in (custom_jvp_call_p, custom_vjp_call_p):
+        params = params_of(equation)
+        if name_of(equation) in ("custom_jvp_call", "custom_vjp_call"):
             call = self._read(params["call_jaxpr"])
-            return call, params["num_consts"], self._read_rule(equation, call)
+            return (
+                call,
+                name_of(equation),
+                params.get("num_consts"),
+                self._read_rule(equation, call),
+            )
         if is_own(equation):  # long, and already looked up by its own key
             params = {**params, "jaxpr": _Identity(params["jaxpr"])}
         return tuple([(name, self._read(value)) for name, value in params.items()])
 
+    @full_precision()
     def _read_rule(self, equation: core.JaxprEqn, call: Hashable) -> Hashable:
-        """JAX traces a rule only when it is needed, and the rule may capture data of its own."""
+        """JAX traces a rule only when it is needed, and the rule may capture data of its own.
+
+        JAX keeps the first trace, so this is the one that the solve will run.
+        """
         if is_own(equation) or call in self._entered or self._rule_depth == _DEEPEST_RULE:
             return None
         self._entered.append(call)
         self._rule_depth += 1
         try:
-            if equation.primitive is custom_vjp_call_p:
-                self._may_change = True  # JAX does not keep its trace of the backward function
+            if equation.primitive is not custom_jvp_call_p:
+                self._may_change = True  # JAX keeps its trace of no other kind of rule
                 return self._read(_trace_reverse_rule(equation))
-            is_zero = [False] * (len(equation.invars) - equation.params["num_consts"])
-            jaxpr, consts, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*is_zero)
+            jaxpr, consts = _trace_forward_rule(equation)
             return self._read_jaxpr(jaxpr), *map(self._read_array, consts)
         except Exception:  # the solve may not need this rule; if it does, it raises there
             return self._unique()
@@ -161,10 +172,31 @@ class Fingerprint:
         return object()
 
 
+@full_precision()
+def trace_rules(jaxpr: core.Jaxpr, depth: int = _DEEPEST_RULE) -> None:
+    """Trace the rules that a key skips because they call their own function.
+
+    A second derivative of a solve would otherwise trace them, at its caller's precision.
+    """
+    for equation in jaxpr.eqns:
+        if is_own(equation):
+            continue
+        for inner in core.jaxprs_in_params(equation.params):
+            trace_rules(inner, depth)
+        if equation.primitive is custom_jvp_call_p and depth:
+            with contextlib.suppress(Exception):  # a solve that needs the rule raises there
+                trace_rules(_trace_forward_rule(equation)[0], depth - 1)
+
+
+def _trace_forward_rule(equation: core.JaxprEqn) -> tuple[core.Jaxpr, list[Any]]:
+    is_zero = [False] * (len(equation.invars) - equation.params["num_consts"])
+    return equation.params["jvp_jaxpr_fun"].call_wrapped(*is_zero)[:2]
+
+
 def _trace_reverse_rule(equation: core.JaxprEqn) -> core.ClosedJaxpr:
-    atoms, fixed = equation.invars, equation.params["num_consts"]
+    atoms, fixed = equation.invars, equation.params.get("num_consts", 0)
     inputs: list[Any] = [core.Var(atom.aval) for atom in atoms]
-    call = equation.params["call_jaxpr"].jaxpr
+    call = params_of(equation)["call_jaxpr"].jaxpr
     alone = call.replace(
         invars=inputs, outvars=equation.outvars, eqns=[equation.replace(invars=inputs)]
     )

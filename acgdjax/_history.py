@@ -50,6 +50,17 @@ def record(history: History, state: State) -> History:
     return jax.tree.map(lambda buffer, entry: buffer.at[index].set(entry), history, _entry(state))
 
 
+def amend(history: History, state: State) -> History:
+    """Add the audit's work to the last step, and drop the bounds that it has withdrawn."""
+    is_last = jnp.arange(history.steps.size, dtype=jnp.int32) == state.stats.steps - 1
+    return history.replace(
+        lower_bound=jnp.minimum(history.lower_bound, state.lower_bound),
+        restart=jnp.where(is_last, state.restart, history.restart),
+        restarts=jnp.where(is_last, state.stats.restarts, history.restarts),
+        gradient_calls=jnp.where(is_last, state.stats.gradient_calls, history.gradient_calls),
+    )
+
+
 def _entry(state: State) -> History:
     return History(
         state.value,

@@ -84,8 +84,7 @@ def lu(matrix: Array) -> tuple[Array, Array]:
 @_lanes_as_columns
 def solve_lu(factors: tuple[Array, Array], right: Array) -> Array:
     """Solve with the matrix that was given to `lu`."""
-    lower = {"left_side": True, "lower": True, "unit_diagonal": True}
-    halfway = lax.linalg.triangular_solve(factors[0], right[factors[1]], **lower)
+    halfway = _solve_unit_lower(factors[0], right[factors[1]])
     return lax.linalg.triangular_solve(factors[0], halfway, left_side=True)
 
 
@@ -96,12 +95,30 @@ def solve_once(matrix: Array, right: Array, least_pivot: float = 0.0) -> Array:
 
 @_lanes_as_columns
 def _eliminate(given: tuple[Array, Array], right: Array) -> Array:
-    # As further columns, the sides go through the exchanges of rows, which XLA would do one by one.
     (matrix, least_pivot), n = given, len(right)
-    factors = lax.linalg.lu(jnp.hstack([matrix, right.reshape(n, -1)]))[0]
-    solution = lax.linalg.triangular_solve(factors[:, :n], factors[:, n:], left_side=True)
+    factors, halfway = lax.platform_dependent(
+        matrix, right.reshape(n, -1), cpu=_reduce_together, default=_reduce_apart
+    )
+    solution = lax.linalg.triangular_solve(factors, halfway, left_side=True)
     is_sound = jnp.all(jnp.abs(jnp.diag(factors)) > least_pivot)
     return jnp.where(is_sound, solution, jnp.nan).reshape(right.shape)
+
+
+def _reduce_together(matrix: Array, sides: Array) -> tuple[Array, Array]:
+    """As further columns, the sides go through the exchanges of rows, which XLA does one by one."""
+    factors = lax.linalg.lu(jnp.hstack([matrix, sides]))[0]
+    return factors[:, : len(matrix)], factors[:, len(matrix) :]
+
+
+def _reduce_apart(matrix: Array, sides: Array) -> tuple[Array, Array]:
+    """The same by a square factorisation, the only kind that a GPU does for all lanes at once."""
+    factors, _, order = lax.linalg.lu(matrix)
+    return factors, _solve_unit_lower(factors, sides[order])
+
+
+def _solve_unit_lower(factors: Array, right: Array) -> Array:
+    options = {"left_side": True, "lower": True, "unit_diagonal": True}
+    return lax.linalg.triangular_solve(factors, right, **options)
 
 
 @in_turn

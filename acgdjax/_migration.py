@@ -161,8 +161,3 @@ def with_watch_like(after: State, before: State) -> State:
     if isinstance(before.carry, Watch) or not is_traced(before):
         return after
     return after.replace(carry=after.carry.carry)
-
-
-def upgraded_leaves(leaves: list[Array], structure: Any) -> tuple[list[Array], Any]:
-    """A flattened state of an adapter in today's form. Unflattening upgrades its records."""
-    return jax.tree.flatten(with_watch(structure.unflatten(leaves)))

@@ -20,6 +20,7 @@ from acgdjax._model.checks import as_array, as_arrays, as_count, describe, requi
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._numerics import count, default_tolerance
+from acgdjax._placement import on_platform, platform_of
 from acgdjax._program import Program, compile_call, compile_staged, on_device, program_for
 from acgdjax._pytree import PyTree, Record, static
 from acgdjax._settings import unchecked
@@ -123,7 +124,8 @@ def _solve(request: _Request) -> Solution:
     layout, solver = Layout.of_variables(request.x0), request.solver
     with snapshot(request.problem, request.x0, layout) as taken:
         may_be_sparse = isinstance(solver, RestartedACGD) and solver._uses_structure
-        structure = structure_of(taken, layout) if may_be_sparse else None
+        with on_platform(platform_of((numbers, taken))):
+            structure = structure_of(taken, layout) if may_be_sparse else None
         program, numbers = program_for(_build, request.replace(problem=taken, structure=structure))
         return program(numbers)
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from acgdjax._compiler import tuned_jit
-from acgdjax._fingerprint import Fingerprint
+from acgdjax._fingerprint import Fingerprint, trace_rules
 from acgdjax._pytree import PyTree, Record, static
 from acgdjax._shards import in_shard_map
-from acgdjax._staging import Staged, is_numeric, is_traced, split, stage
+from acgdjax._staging import Code, Staged, is_numeric, is_traced, split, stage
 
 
 class Program(Record):
@@ -56,6 +56,9 @@ def program_for(build: Callable[[PyTree], T], tree: PyTree) -> tuple[T, list[Any
             _programs.move_to_end(key)
     if entry is not None and entry[1].is_current():
         return entry[0], numbers
+    for leaf in others:
+        if isinstance(leaf, Code):
+            trace_rules(leaf.jaxpr)
     program = build(tree)
     fingerprint = Fingerprint(others)  # anew, since a solver may change itself as it is traced
     if fingerprint.is_reusable and not is_traced(program):
@@ -73,7 +76,7 @@ def compile_staged(staged: Staged) -> Program:
     def acgdjax_solve(captured: list[Any], numbers: list[Any]) -> PyTree:
         return bare.replace(captured=captured)(numbers)
 
-    return Program(on_device(staged).captured, tuned_jit(acgdjax_solve, staged.largest_array))
+    return Program(on_device(staged).captured, tuned_jit(acgdjax_solve))
 
 
 def compile_call(call: tuple[Any, ...]) -> Program:

@@ -19,8 +19,9 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from acgdjax._equations import equations_of
 from acgdjax._pytree import PyTree
-from acgdjax._staging import Staged, equations_of, stage
+from acgdjax._staging import Staged, stage
 
 Axes = frozenset[str]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core.primitives import jit_p
 
+from acgdjax._equations import callee_name, equations_of, has_effects, name_of
 from acgdjax._pytree import PyTree, Record, static
 
 # Arrays with more entries than this are lifted out of jitted functions, to this depth of nesting.
@@ -46,7 +47,12 @@ class Staged(Record):
     @property
     def primitives(self) -> set[str]:
         """The names of the operations."""
-        return {equation.primitive.name for equation in equations_of(self.jaxpr)}
+        return set(map(name_of, equations_of(self.jaxpr)))
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether any operation has, so that its operands do not show what it depends on."""
+        return any(map(has_effects, equations_of(self.jaxpr)))
 
     def uses(self, primitive: str) -> bool:
         """Whether any operation's name contains `primitive`."""
@@ -138,13 +144,7 @@ def _shapes_code(scalar: Any, equation: core.JaxprEqn) -> bool:
 
 def is_own(equation: core.JaxprEqn) -> bool:
     """Whether this calls one of the package's compiled programs."""
-    call = equation.params.get("call_jaxpr")
-    name = (
-        equation.params.get("name")
-        if call is None
-        else getattr(call, "jaxpr", call).debug_info.func_name
-    )
-    return isinstance(name, str) and name.startswith(_OWN_PREFIX)
+    return callee_name(equation).startswith(_OWN_PREFIX)
 
 
 def _hides_data(equation: core.JaxprEqn, limit: int) -> bool:
@@ -176,6 +176,11 @@ def is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, int | float) and not isinstance(leaf, bool)
+
+
+def is_key(array: Any) -> bool:
+    """Whether this is an array of typed random keys, which NumPy cannot hold."""
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def split(tree: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
@@ -210,11 +215,3 @@ def shape_of(variable: Any) -> tuple[int, ...]:
 
 def _size(variable: Any) -> int:
     return math.prod(shape_of(variable))
-
-
-def equations_of(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every operation, those inside loops, branches and calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations_of(inner)

@@ -106,8 +106,9 @@ ADVICE = {
         "kink, the solver cannot handle it: write it with abs, jnp.maximum or jnp.minimum."
     ),
     Obstacle.OPAQUE: (
-        "The solver cannot see inside an Oracle, a host function, a custom_vjp or a while_loop. "
-        "If one has a kink, write it in plain jax.numpy, or give each smooth piece its own row."
+        "The solver cannot see inside an Oracle, a host function, a custom_vjp, a while_loop or a "
+        "jax.Ref. If one has a kink, write it in plain jax.numpy, or give each smooth piece its "
+        "own row."
     ),
     Obstacle.ENTANGLED: (
         "An abs, a maximum or a norm enters a product with x, or another operation that the solver "

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._audit.verdicts import Audit, audit
 from acgdjax._control import select, when
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, without_absent_rows
 from acgdjax._flat.snapshot import Snapshot, snapshot
 from acgdjax._flat.tracing import as_scalar
-from acgdjax._loop import first_state, next_state
-from acgdjax._migration import with_carry_like, with_watch, with_watch_like
+from acgdjax._loop import first_state, is_audited, next_state
+from acgdjax._migration import LostCarry, with_carry_like, with_watch, with_watch_like
 from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
@@ -73,21 +74,33 @@ def _advance(
 
 def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | None) -> State:
     x0 = problem.layout.ravel(params)
+    problem = without_absent_rows(problem, problem.simple.project(x0))
     if last is None:
-        return watched(first_state(solver, problem, x0))
+        return watched(first_state(solver, problem, x0, is_used=False))
     watch: Watch = last.carry
     own = _with_steps(last, last.stats.steps - watch.earlier_steps).replace(carry=watch.carry)
     changed = watch.sees_change(problem) & (watch.has_sample | ~own.running)
     moved = largest(x0 - own.point) > ROUNDINGS * _coarsest(params, x0) * watch.reach
     afresh = (own.stats.steps == 0) | (~own.running & (changed | moved))
     warm = problem.replace(multipliers0=problem.admissible(_worth_keeping(own)))
-    before = select(afresh, with_carry_like(first_state(solver, warm, x0), own), own)
+    first = first_state(solver, warm, x0, afresh)
+    # optax makes the state before it knows the objective, by which the default solver chooses its
+    # methods. A loop's carry cannot change shape, so with no room for theirs a step is a solve.
+    has_room = not isinstance(solver, RestartedACGD) or _alike(first.carry, own.carry)
+    own = own if has_room else own.replace(carry=LostCarry())
+    before = select(afresh, with_carry_like(first, own), own)
 
-    def advance() -> State:
+    def conclude(state: State) -> Audit:
+        state, start = solver.finish(problem, state), jnp.where(afresh, before.point, watch.anchor)
+        if not is_audited(solver):
+            return Audit.passed(state)
+        return audit(problem, state, solver._evidence(problem, state), start)
+
+    def advance() -> Audit:
         state = next_state(Stage(solver.step), problem, before)
-        return when(~state.running, lambda: solver.finish(problem, state), state)
+        return when(~state.running, lambda: conclude(state), Audit.passed(state))
 
-    state = when(before.running, advance, before)
+    state, resumes = when(before.running, advance, Audit.passed(before))
     steps = jnp.where(afresh, last.stats.steps, watch.earlier_steps) + state.stats.steps
     outdated = ~afresh & (watch.outdated | changed)
     # What the solver remembers is partly of another problem, so its verdict is not trusted.
@@ -96,7 +109,7 @@ def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | No
         error=jnp.full_like(state.error, jnp.inf),
         multipliers=_worth_keeping(state),
     )
-    state = select(outdated & ~state.running, reopened, state)
+    state = select(resumes | (outdated & ~state.running), reopened, state)
 
     active = afresh | own.running
     anchor, sample = when(
@@ -106,8 +119,18 @@ def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | No
     )
     reach = jnp.where(active, jnp.maximum(largest(x0), largest(state.point)), watch.reach)
     earlier = steps - state.stats.steps
-    watch = Watch(state.carry, anchor, sample, jnp.array(True), outdated, reach, earlier)
+    carry = state.carry if has_room else watch.carry
+    watch = Watch(carry, anchor, sample, jnp.array(True), outdated, reach, earlier)
     return _with_steps(state, steps).replace(carry=watch)
+
+
+def _alike(one: PyTree, other: PyTree) -> bool:
+    """Whether two trees have the same structure and shapes."""
+
+    def form(tree: PyTree) -> tuple[Any, ...]:
+        return jax.tree.structure(tree), *map(jnp.shape, jax.tree.leaves(tree))
+
+    return form(one) == form(other)
 
 
 def _worth_keeping(state: State) -> Array:

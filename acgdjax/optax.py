@@ -1,6 +1,7 @@
 """The solver as an optax gradient transformation, for those who own their training loop."""
 
 import contextlib
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +12,15 @@ import numpy as np
 import optax
 from jax import Array
 
-from acgdjax._migration import upgraded_leaves
+from acgdjax._composition import explaining_masks, warn_if_transformed
+from acgdjax._flat.layout import Layout
+from acgdjax._migration import with_watch
 from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
 from acgdjax._pytree import PyTree, Record, static
-from acgdjax._settings import unchecked
+from acgdjax._settings import full_precision, unchecked, users_checks
 from acgdjax._solvers.base import Solver
 from acgdjax._state import State
 from acgdjax._status import Status
@@ -65,8 +68,13 @@ def acgd(
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=value_fn)`, and apply the
     updates unchanged. The method needs gradients at points of its own, so it takes them from
-    `value_fn`. Further keyword arguments go to `value_fn` if it accepts them. After a verdict the
-    updates are zero until the function, its data or the parameters change; then solving goes on.
+    `value_fn`, and warns if an earlier member of a chain has changed `grad`. Further keyword
+    arguments go to `value_fn` if it accepts them. After a verdict the updates are zero until the
+    function, its data or the parameters change; then solving goes on.
+
+    `init(params)` cannot know which method the objective needs. If the state has no room for that
+    method's memory, an update is a whole solve. `init(params, value_fn=value_fn)`, with the same
+    further keywords as `update`, makes every update a single step.
 
     Args:
         constraints: As for `minimize`. Functions take the parameters alone.
@@ -75,14 +83,19 @@ def acgd(
         solver: As for `minimize`.
         tol: As for `minimize`.
     """
-    # The objective arrives only with the first update, which starts the solver afresh.
+    # The first update starts the solver afresh, on the objective that comes with it.
     problem = Problem(_no_objective, constraints, domain=domain, regularizer=regularizer)
 
-    def init(params: PyTree) -> ACGDState:
-        state, multipliers = Stepper(problem, solver, tol).start(params)
+    def init(
+        params: PyTree, *, value_fn: Callable[..., Any] = _no_objective, **extra_args: Any
+    ) -> ACGDState:
+        objective = _Objective(value_fn, _accepted_by(value_fn, extra_args))
+        stepper = Stepper(problem.replace(objective=objective), solver, tol)
+        with explaining_masks(params):
+            state, multipliers = stepper.start(params)
         # An infinite value tells `optax.value_and_grad_from_state` that nothing is stored yet.
         value = jnp.full((), jnp.inf, state.point.dtype)
-        return _pack(state, multipliers, value, optax.tree.zeros_like(state.x))
+        return _pack(state, multipliers, value, optax.tree.zeros_like(state.x), _Memory.of(state))
 
     def update(
         updates: PyTree,
@@ -101,13 +114,18 @@ def acgd(
             )
         objective = _Objective(value_fn, _accepted_by(value_fn, extra_args))
         stepper = Stepper(problem.replace(objective=objective), solver, tol)
-        after, multipliers = stepper.step(params, state.memory.unpack())
-        point, params = after.x, as_arrays(params, "params")
-        value, grad = jax.value_and_grad(evaluator(objective, (), params))(point)
+        before, start = state.memory.unpack(), as_arrays(params, "params")
+        with explaining_masks(params):
+            after, multipliers = stepper.step(start, _laid_out_as(start, before))
+        point, evaluate = after.x, jax.value_and_grad(evaluator(objective, (), start))
+        with full_precision(), users_checks():
+            warn_if_transformed(updates, grad, params, lambda: evaluate(start)[1])
+            value, grad = evaluate(point)
         with unchecked():
-            move, has_stepped = optax.tree.sub(point, params), after.stats.steps != state.count
+            move, has_stepped = optax.tree.sub(point, start), after.stats.steps != state.count
             updates = optax.tree.where(has_stepped, move, optax.tree.zeros_like(move))
-        return updates, _pack(after, multipliers, value, grad)
+        memory = state.memory.holding(after.replace(layout=before.layout))
+        return updates, _pack(after, multipliers, value, grad, memory)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -120,18 +138,45 @@ class _Objective(Record):
         return self.value_fn(params, **self.keywords)
 
 
+class _Empty(Record):
+    """Stands for an array with no entries, which Orbax refuses to store. It has no leaves."""
+
+    shape: tuple[int, ...] = static()
+    dtype: str = static()
+
+
 class _Memory(Record):
     """A `State` without its field names, among which `optax.tree.get` would find a second value."""
 
     leaves: list[Array]
     structure: Any = static()
 
+    @classmethod
+    def of(cls, state: State) -> "_Memory":
+        def hide(leaf: Array) -> Any:
+            return leaf if np.size(leaf) else _Empty(leaf.shape[lanes:], leaf.dtype.name)
+
+        lanes = np.ndim(state.value)  # the axes of a batch of states
+        return cls(*jax.tree.flatten(jax.tree.map(hide, state)))
+
     def unpack(self) -> State:
-        return self.structure.unflatten(self.leaves)
+        def show(part: Any) -> Any:
+            return np.zeros((*lanes, *part.shape), part.dtype) if is_empty(part) else part
+
+        def is_empty(part: Any) -> bool:
+            return isinstance(part, _Empty)
+
+        state = self.structure.unflatten(self.leaves)
+        lanes = np.shape(state.value)
+        return jax.tree.map(show, state, is_leaf=is_empty)
+
+    def holding(self, state: State) -> "_Memory":
+        """The next memory. The carry of a loop keeps its structure, even an earlier release's."""
+        has_empty_leaves = not all(map(np.size, self.leaves))
+        return _Memory(*jax.tree.flatten(state)) if has_empty_leaves else _Memory.of(state)
 
     def __setstate__(self, values: dict[str, Any]) -> None:
-        leaves, structure = upgraded_leaves(**values)
-        self._set(leaves=leaves, structure=structure)
+        self._set(**vars(_Memory.of(with_watch(_Memory(**values).unpack()))))
 
 
 def _memory_as_dict(memory: _Memory) -> dict[str, Array]:
@@ -140,6 +185,7 @@ def _memory_as_dict(memory: _Memory) -> dict[str, Array]:
 
 def _memory_from_dict(memory: _Memory, stored: dict[str, Array]) -> _Memory:
     leaves: list[Any] = [stored.get(str(position)) for position in range(len(stored))]
+    leaves = [leaf for leaf in leaves if np.size(leaf)]  # earlier releases stored empty ones too
     if [*map(np.shape, leaves)] != [*map(np.shape, memory.leaves)]:
         raise ValueError(
             "The stored state of acgd does not fit: it is of other parameters, constraints or "
@@ -154,8 +200,21 @@ with contextlib.suppress(ImportError):  # flax is optional, and knows only regis
     serialization.register_serialization_state(_Memory, _memory_as_dict, _memory_from_dict)
 
 
-def _pack(state: State, multipliers: PyTree, value: Array, grad: PyTree) -> ACGDState:
-    value, memory = jnp.asarray(value, state.point.dtype), _Memory(*jax.tree.flatten(state))
+def _laid_out_as(params: PyTree, state: State) -> State:
+    """`nnx.Optimizer` gives `init` its variables, and `update` the bare arrays that they hold."""
+    layout = Layout.of_variables(params)
+    if layout.shapes != state.layout.shapes:
+        raise ValueError(
+            f"The state of acgd is for parameters of shapes {list(state.layout.shapes)}, but got "
+            f"{list(layout.shapes)}. Go on from optimizer.init(params)."
+        )
+    return state.replace(layout=dataclasses.replace(state.layout, structure=layout.structure))
+
+
+def _pack(
+    state: State, multipliers: PyTree, value: Array, grad: PyTree, memory: _Memory
+) -> ACGDState:
+    value = jnp.asarray(value, state.point.dtype)
     return ACGDState(state.stats.steps, value, grad, state.error, state.status, multipliers, memory)
 
 

@@ -1,16 +1,17 @@
 """A traced function of one instance, applied a chunk at a time."""
 
-import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 from jax.extend import core
 
+from acgdjax._batches.memory import bytes_of, peak_bytes
 from acgdjax._compiler import tuned_jit
 from acgdjax._control import IN_TURN
+from acgdjax._equations import bodies_of
 from acgdjax._pytree import PyTree
-from acgdjax._staging import Staged
+from acgdjax._staging import Staged, stage
 
 # On a CPU, jaxlib runs a batch of these by waiting on the thread pool that it occupies, so that
 # several such batches at once can deadlock.
@@ -26,6 +27,7 @@ class Mapper:
     def __init__(self, staged: Staged, instance: PyTree) -> None:
         self._staged = staged.replace(captured=[])
         self._compiled: dict[Hashable, Callable[..., PyTree]] = {}
+        self._peaks: dict[int, int] = {}
         self.instance = instance
         self.result = staged.result
         self.has_callback = staged.uses("callback")
@@ -44,6 +46,14 @@ class Mapper:
         result = self(shared, jax.tree.map(lambda leaf: leaf[0], chunk))
         return jax.tree.map(lambda leaf: leaf[None], result)
 
+    def working_bytes(self, shared: tuple[Any, Any], lanes: int) -> int:
+        """The memory that a chunk needs, beyond the data that all instances share."""
+        if lanes not in self._peaks:
+            chunk = jax.tree.map(lambda x: x.update(shape=(lanes, *x.shape)), self.instance)
+            peak = peak_bytes(stage(self.on_chunk, shared, chunk).jaxpr)
+            self._peaks[lanes] = peak + lanes * instance_bytes(self)
+        return self._peaks[lanes]
+
     def compiled(
         self, function: Callable[..., PyTree], *options: Hashable
     ) -> Callable[..., PyTree]:
@@ -54,14 +64,14 @@ class Mapper:
             def acgdjax_sweep(*inputs: PyTree) -> PyTree:
                 return function(self, *options, *inputs)
 
-            self._compiled[key] = tuned_jit(acgdjax_sweep, self.largest_array)
+            self._compiled[key] = tuned_jit(acgdjax_sweep)
         return self._compiled[key]
 
 
 def _factorizes_in_batches(jaxpr: core.Jaxpr) -> bool:
     return any(
         equation.primitive.name in _FACTORIZATIONS
-        or any(map(_factorizes_in_batches, core.jaxprs_in_params(equation.params)))
+        or any(map(_factorizes_in_batches, bodies_of(equation)))
         for equation in jaxpr.eqns
         if equation.params.get("name") != IN_TURN
     )
@@ -70,7 +80,7 @@ def _factorizes_in_batches(jaxpr: core.Jaxpr) -> bool:
 def instance_bytes(mapper: Mapper) -> int:
     """The size of one instance and its result; at least 1."""
     leaves = jax.tree.leaves((mapper.instance, mapper.result))
-    return max(sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves), 1)
+    return max(sum(map(bytes_of, leaves)), 1)
 
 
 def into_chunks(batch: PyTree, size: int) -> PyTree:

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from acgdjax._batches.chunks import Mapper, instance_bytes
+from acgdjax._batches.chunks import Mapper
 from acgdjax._batches.from_host import count_cores, map_from_host
 from acgdjax._batches.in_program import map_in_program
 from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.checks import as_arrays, as_count, describe, require_callable
 from acgdjax._model.labels import with_same_rows, without_labels
+from acgdjax._placement import on_platform, platform_of
 from acgdjax._program import Program, awaited, on_device, program_for
 from acgdjax._pytree import PyTree
 from acgdjax._sharding import explicit_mesh, with_automatic_axes
 from acgdjax._staging import detach, is_traced, split, stage
 
-# An accelerator needs many lanes to be busy. These bound a chunk's lanes and its data.
-_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 1024, 2**26
+# An accelerator needs many lanes to be busy. These bound a chunk's lanes and its working memory,
+# which leaves most of a small device to the data, the results and any derivative.
+_ACCELERATOR_LANES, _ACCELERATOR_BYTES = 1024, 2**31
 # On a CPU, lanes share the cost of launching each operation, which pays while arrays are small.
 _CPU_LANES, _CPU_ENTRIES = 16, 2**16
 
@@ -67,19 +69,21 @@ def sweep(
         again = functools.partial(sweep, fn, chunk_size=chunk_size, mesh=mesh, progress=progress)
         return with_automatic_axes(again, explicit)(batch)
     instance = jax.tree.map(lambda leaf: _without_first_axis(jax.typeof(leaf)), batch)
-    traced = detach(stage(lambda one: call_with_tables(fn, one), instance, largest_hidden=0))
+    with on_platform(_platform(mesh, batch)):  # the solves in fn see only tracers
+        traced = detach(stage(lambda one: call_with_tables(fn, one), instance, largest_hidden=0))
     program, numbers = program_for(_build, (traced, instance))
     mapper, shared = program.function, (program.captured, numbers)
     assert isinstance(mapper, Mapper)
     if length == 0:
         return jax.tree.map(lambda out: jnp.zeros((0, *out.shape), out.dtype), mapper.result)
 
-    devices = [jax.devices()[0]] if mesh is None else list(mesh.devices.flat)
-    on_cpu = devices[0].platform == "cpu"
+    on_cpu, devices = _platform(mesh, (batch, shared)) == "cpu", 1 if mesh is None else mesh.size
     # A CPU's default is small, and left whole it spares a short batch a compilation of its own.
-    longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // len(devices))
-    chunk_size = min(chunk_size or _default_chunk_size(mapper, on_cpu), longest)
-    if on_cpu and mapper.may_deadlock and len(devices) > 1:
+    longest = _CPU_LANES if on_cpu and chunk_size is None else -(-length // devices)
+    if chunk_size is None and longest > 1:
+        chunk_size = _cpu_lanes(mapper) if on_cpu else _accelerator_lanes(mapper, shared)
+    chunk_size = min(chunk_size or 1, longest)
+    if on_cpu and mapper.may_deadlock and devices > 1:
         chunk_size = 1
     # A new array is traced whenever an enclosing `jit` or `scan` is, even if the inputs are not.
     if mesh is None and not is_traced([shared, batch, jnp.zeros(1)]):
@@ -89,9 +93,16 @@ def sweep(
     return awaited(mapped(shared, batch), (shared, batch))
 
 
-def _default_chunk_size(mapper: Mapper, on_cpu: bool) -> int:
-    if not on_cpu:
-        return max(min(_ACCELERATOR_LANES, _ACCELERATOR_BYTES // instance_bytes(mapper)), 1)
+def _platform(mesh: Mesh | None, inputs: PyTree) -> str:
+    return platform_of(inputs) if mesh is None else mesh.devices.flat[0].platform
+
+
+def _accelerator_lanes(mapper: Mapper, shared: PyTree) -> int:
+    share = _ACCELERATOR_BYTES / mapper.working_bytes(shared, _ACCELERATOR_LANES)
+    return max(int(_ACCELERATOR_LANES * min(share, 1)), 1)
+
+
+def _cpu_lanes(mapper: Mapper) -> int:
     lanes = min(_CPU_LANES, _CPU_ENTRIES // max(mapper.largest_array, 1))
     # Chunks that may deadlock must take turns, and gain about as much as three cores would.
     threads_are_better = mapper.may_deadlock and count_cores() > 2

@@ -16,6 +16,15 @@ from acgdjax._numerics import by_precision, count, divide, epsilon
 Operator = Callable[[Array], Array]
 
 _RESTARTS = 3
+# The relative residual to aim for (float64, float32). A flat valley holds a share of the side that
+# is as small as its slope, and of the solution that is as large, so this is near rounding.
+_GOAL = (1e-12, 5e-7)
+# A true residual may be this many times the one that the recurrences reach.
+_DRIFT = 10
+# However large the solution, a residual above this share of the side leaves it too few digits.
+_NEGLIGIBLE = (1e-7, 3e-4)
+# A direction is flat if its curvature is below the square of this many roundings.
+_ROUNDING = 16
 
 
 class _Minres(NamedTuple):
@@ -58,11 +67,11 @@ def minres(product: Operator, side: Array, limit: Array) -> tuple[Array, Array]:
 
     The recurrence drifts from the true residual, so the latter is checked and restarted from.
     """
-    goal = _goal(side)
+    goal = residual_goal(side)
 
     def unfinished(state: _Refinement) -> Array:
         within_budget = (state.iterations < limit) & (state.rounds < _RESTARTS)
-        return (norm(state.residual) > 10 * goal) & within_budget
+        return (norm(state.residual) > _DRIFT * goal) & within_budget
 
     def refine(state: _Refinement) -> _Refinement:
         run = lax.while_loop(
@@ -75,18 +84,18 @@ def minres(product: Operator, side: Array, limit: Array) -> tuple[Array, Array]:
 
     start = _Refinement(jnp.zeros_like(side), side, count(0), count(0))
     end = lax.while_loop(unfinished, refine, start)
-    return end.solution, is_accepted(end.residual, side)
+    return end.solution, is_accepted(end.residual, side, end.solution)
 
 
 def projected_cg(product: Operator, project: Operator, side: Array, limit: Array) -> Array:
     """Conjugate gradients within a subspace. They stop at a direction that has no curvature."""
-    goal = 10 * _goal(side)
+    goal = residual_goal(side)
 
     def descend(state: _Conjugate) -> _Conjugate:
         direction, squares = state.direction, state.residual @ state.residual
         image = product(direction)
         curvature = direction @ image
-        is_curved = curvature > 16 * epsilon(side) * (direction @ direction)
+        is_curved = curvature > (_ROUNDING * epsilon(side)) ** 2 * (direction @ direction)
         length = jnp.where(is_curved, squares / curvature, 0)
         # Projecting the whole residual keeps rounding from leading it out of the subspace.
         residual = project(state.residual - length * image)
@@ -101,9 +110,17 @@ def projected_cg(product: Operator, project: Operator, side: Array, limit: Array
     ).solution
 
 
-def is_accepted(residual: Array, side: Array) -> Array:
+def is_accepted(residual: Array, side: Array, solution: Array) -> Array:
     """Whether a true residual is small enough to report its solution."""
-    return norm(residual) <= 100 * _goal(side)
+    is_rounding = norm(residual) <= _DRIFT * residual_goal(jnp.concatenate([side, solution]))
+    return is_rounding & is_negligible(residual, side)
+
+
+def is_negligible(residual: Array, side: Array) -> Array:
+    """Whether it is small beside the side."""
+    return norm(residual) <= by_precision(side, *_NEGLIGIBLE) * norm(side) + _DRIFT * residual_goal(
+        side
+    )
 
 
 def project_onto_range(
@@ -113,7 +130,7 @@ def project_onto_range(
 
     This is conjugate gradients on the least-squares problem.
     """
-    goal = _goal(side)
+    goal = residual_goal(side)
 
     def is_reached(state: _LeastSquares) -> Array:
         return norm(state.residual) <= goal
@@ -138,9 +155,9 @@ def project_onto_range(
     return side - end.residual, is_found(end)
 
 
-def _goal(side: Array) -> Array:
+def residual_goal(side: Array) -> Array:
     """The residual to aim for. The second term covers a side that is nothing but rounding."""
-    return by_precision(side, 1e-9, 3e-6) * norm(side) + 4 * epsilon(side)
+    return by_precision(side, *_GOAL) * norm(side) + 4 * epsilon(side)
 
 
 def _minres_start(side: Array, iterations: Array) -> _Minres:

@@ -2,24 +2,23 @@
 
 Putting `point = sides[1] + P @ w` leaves the saddle-point system `[[K, B.T], [B, 0]]` in w and the
 multipliers, with `K = P - P @ P + P @ H @ P` positive semidefinite and `B = J @ P`. Dependent rows
-make it singular, and then the methods here return the least-squares solution of least norm.
+make it singular, and then the methods here return the multipliers of least norm.
 """
 
 import functools
 from collections.abc import Callable
 
 import chex
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._control import when
 from acgdjax._derivatives.krylov import minres, project_onto_range
 from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination, solve_by_structure
+from acgdjax._derivatives.singular import rank_tolerance, solve_by_eigenvalues
 from acgdjax._derivatives.system import Attempt, System, Triple
 from acgdjax._flat.layout import cut
-from acgdjax._linalg import eigh, svd
-from acgdjax._numerics import by_precision, epsilon, largest
+from acgdjax._numerics import largest
 from acgdjax._shards import with_hidden_closure
 
 _MOST_ITERATIONS = 20_000
@@ -64,7 +63,7 @@ def _eliminate(system: System, needed: Array, force: Array, shift: Array, offset
 
 def _methods(system: System) -> list[Callable[[System, Array, Array], Attempt]]:
     """The cheapest method first. The last one copes with a singular system."""
-    last = _solve_directly if system.fits_densely else _solve_iteratively
+    last = solve_by_eigenvalues if system.fits_densely else _solve_iteratively
     if system.plan is not None:
         return [solve_by_structure, last]
     if system.is_small:
@@ -79,54 +78,22 @@ def _limit(system: System) -> int:
     return max(system.gradient.size, 500) if system.fits_densely else _MOST_ITERATIONS
 
 
-def _solve_directly(system: System, force: Array, offsets: Array) -> Attempt:
-    """The null-space method: meet the rows, then balance the forces along them."""
-    identity, force = jnp.eye(force.size, dtype=force.dtype), system.prox(force)
-    project = jax.vmap(system.prox)
-    stiffness = project((identity + project(system.dense_hessian() - identity)).T)
-    inverse, along = _invert_rows(project(system.dense_rows()))
-
-    curvatures, axes = eigh(along @ stiffness @ along)
-    rounding = 16 * epsilon(force) * jnp.maximum(largest(curvatures), 1)
-    compliances = jnp.where(jnp.abs(curvatures) <= rounding, 0, 1 / curvatures)
-    axes = along @ axes
-
-    free = inverse @ offsets
-    free += axes @ (compliances * ((force - stiffness @ free) @ axes))
-    return (free, (force - stiffness @ free) @ inverse), jnp.array(True)
-
-
-def _invert_rows(rows: Array) -> tuple[Array, Array]:
-    """The pseudo-inverse of rows of norm at most 1, and the projector onto their null space."""
-    identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
-    if not len(rows):
-        return rows.T, identity
-    left, values, right = svd(rows)
-    dependent = values <= _rank_tolerance(rows) * jnp.maximum(values[0], 1)
-    right = jnp.where(dependent[:, None], 0, right)
-    return (right.T / jnp.where(dependent, 1, values)) @ left.T, identity - right.T @ right
-
-
 def _solve_iteratively(system: System, force: Array, offsets: Array) -> Attempt:
     n, limit, force = force.size, _limit(system), system.prox(force)
+    stiffness = system.stiffness()
 
     def product(unknowns: Array) -> Array:
         free, multipliers = unknowns[:n], unknowns[n:]
-        move = system.prox(free)
-        balance = system.prox(free - move + system.curve(move) + system.pull(multipliers))
-        return jnp.concatenate([balance, system.push(move)])
+        balance = stiffness(free) + system.prox(system.pull(multipliers))
+        return jnp.concatenate([balance, system.push(system.prox(free))])
 
     # Dependent rows may be asked to part ways, and MINRES needs a system that has a solution.
     offsets, projected = project_onto_range(
         lambda free: system.push(system.prox(free)),
         lambda weights: system.prox(system.pull(weights)),
         offsets,
-        _rank_tolerance(force),
+        rank_tolerance(force),
         limit,
     )
     unknowns, converged = minres(product, jnp.concatenate([force, offsets]), projected * limit)
     return (unknowns[:n], unknowns[n:]), projected & converged
-
-
-def _rank_tolerance(like: Array) -> float:
-    return by_precision(like, 1e-9, 1e-5)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._derivatives.krylov import is_accepted, projected_cg
+from acgdjax._derivatives.krylov import is_accepted, projected_cg, residual_goal
 from acgdjax._derivatives.system import Attempt, System
 from acgdjax._linalg import inverse_cholesky, solve_once
-from acgdjax._numerics import by_precision, count, epsilon
+from acgdjax._numerics import by_precision, count, default_tolerance, epsilon, largest, probe
 from acgdjax._sparse.matrices import SparseMatrix
 from acgdjax._sparse.saddle import Saddle
 
@@ -23,8 +23,10 @@ _Round = tuple[Array, Array, Array, Array]
 _PROXIMAL_POWER = 0.45
 # In the system's units, a smaller pivot (float64, float32) leaves too few digits.
 _LEAST_PIVOT = (1e-6, 1e-3)
-# Refinement ends at this many roundings, or when a round leaves this share of the residual.
-_ROUNDING, _SLOWEST_RATE, _MOST_ROUNDS = 100, 0.9, 100
+# Elimination is exact for a matrix that is this many roundings off.
+_ROUNDING = 4
+# Refinement ends when a round leaves this share of the residual.
+_SLOWEST_RATE, _MOST_ROUNDS = 0.9, 100
 
 
 def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attempt:
@@ -34,8 +36,12 @@ def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attemp
     stiffness = identity + project(system.dense_hessian() - identity)
     matrix = jnp.block([[stiffness, rows.matrix.T], [project(rows.matrix), rows.padding]])
     side = jnp.concatenate([force, rows.pick(offsets)])
-    unknowns = solve_once(matrix, side, by_precision(force, *_LEAST_PIVOT))
-    return (unknowns[:n], rows.spread(unknowns[n:])), rows.are_all & ~jnp.isnan(unknowns[0])
+    # Pivots need not show that a matrix is nearly singular, but its answers to random sides do.
+    sides = jnp.stack([side, probe(side, 0), probe(side, 1)], axis=1)
+    answers = solve_once(matrix, sides, by_precision(force, *_LEAST_PIVOT))
+    error = _ROUNDING * epsilon(force) * largest(matrix) * largest(answers[:, 1:])
+    unknowns, is_accurate = answers[:, 0], error <= default_tolerance(force) ** 0.5
+    return (unknowns[:n], rows.spread(unknowns[n:])), rows.are_all & is_accurate
 
 
 def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -> Attempt:
@@ -52,15 +58,23 @@ def solve_along_rows(system: System, force: Array, offsets: Array, limit: int) -
     def along(direction: Array) -> Array:
         return direction - weights(normals @ direction) @ normals
 
-    def stiffness(free: Array) -> Array:
-        move = system.prox(free)
-        return system.prox(free - move + system.curve(move))
-
+    stiffness = system.stiffness()
     force, free = system.prox(force), weights(rows.pick(offsets)) @ normals
     start = along(force - stiffness(free))
-    free += projected_cg(stiffness, along, start, independent * count(limit))
+
+    def solve(side: Array) -> Array:
+        return projected_cg(stiffness, along, side, independent * count(limit))
+
+    if force.dtype == jnp.float32 and system.fits_densely:
+        # A valley's share of the side may be below rounding, but not its share of a random one.
+        random = along(system.prox(probe(force, 0)))
+        move, response = jax.vmap(solve)(jnp.stack([start, random]))
+        independent &= is_accepted(along(random - stiffness(response)), random, response)
+    else:
+        move = solve(start)
+    free += move
     unbalanced = force - stiffness(free)
-    converged = is_accepted(along(unbalanced), jnp.concatenate([force, start, offsets]))
+    converged = is_accepted(along(unbalanced), jnp.concatenate([force, start, offsets]), free)
     return (free, rows.spread(weights(normals @ unbalanced))), independent & converged
 
 
@@ -88,12 +102,12 @@ def solve_by_structure(system: System, force: Array, offsets: Array) -> Attempt:
 
     def proceed(state: _Round) -> Array:
         _, residual, rate, rounds = state
-        is_open = norm(residual) > _ROUNDING * eps * norm(side)
+        is_open = norm(residual) > residual_goal(side)
         return is_open & ((rate < _SLOWEST_RATE) | (rounds < 2)) & (rounds < _MOST_ROUNDS)
 
     first = jnp.zeros_like(side), side, jnp.zeros((), side.dtype), count(0)
     found, residual, _, _ = lax.while_loop(proceed, refine, first)
-    return (found[:n], found[n:]), is_accepted(residual, side)
+    return (found[:n], found[n:]), is_accepted(residual, side, found)
 
 
 class _ActiveRows:

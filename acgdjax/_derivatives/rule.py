@@ -68,4 +68,6 @@ def differentiable(solve: Program, pose: Staged) -> Program:
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
+    if isinstance(tangent, SymbolicZero):
+        return False
+    return jnp.issubdtype(jax.typeof(tangent).dtype, jnp.inexact)  # it may be a Python number

@@ -11,7 +11,7 @@ from jax import Array, lax
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
 from acgdjax._flat.jacobians import Jacobian
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, has_hessian
 from acgdjax._sparse.saddle import Plan
 
 # Up to these sizes a factorisation is as fast as iterating. Entries are those of the Jacobian.
@@ -35,6 +35,7 @@ class System:
     """
 
     hessian: Hessian
+    unformed_hessian: Hessian  # by products through the functions, which lose fewer digits
     jacobian: Jacobian
     prox_derivative: Callable[[Array], Array]
     units: Units
@@ -43,6 +44,7 @@ class System:
     fits_densely: bool
     rows_factor_cheaply: bool
     plan: Plan | None
+    is_projector: bool
 
     def __call__(self, point: Array, target: Array, multipliers: Array) -> Triple:
         stationarity = self.curve(point) - point + target + self.pull(multipliers)
@@ -51,6 +53,19 @@ class System:
     def curve(self, direction: Array) -> Array:
         """`H @ direction`."""
         return self.units.variables * self.hessian.matvec(self.units.variables * direction)
+
+    def stiffness(self, unformed: bool = False) -> Callable[[Array], Array]:
+        """The product with `P - P @ P + P @ H @ P`. If `unformed`, it avoids a stored H."""
+        matvec = (self.unformed_hessian if unformed else self.hessian).matvec
+
+        def product(free: Array) -> Array:
+            units = self.units.variables
+            move = self.prox_derivative(units * free)
+            # Where P is 1 the first two terms must cancel exactly, or they would hide a small H.
+            held = 0 if self.is_projector else (units * free - move) / units
+            return self.prox(held + units * matvec(move))
+
+        return product
 
     def prox(self, direction: Array) -> Array:
         """`P @ direction`."""
@@ -89,6 +104,9 @@ def linearize_conditions(
     problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
     at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
     hessian = Hessian(problem, x, multipliers, stored=is_small)
+    unformed = hessian
+    if is_small and has_hessian(problem):  # a product that makes a reference cannot be in a solve
+        unformed = Hessian(problem, x, multipliers, stored=False)
     measured = hessian if gauge is None else Hessian(gauge, x, multipliers, stored=is_small)
     units = lax.stop_gradient(choose_units(problem, at, multipliers, measured.diagonal()))
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
@@ -97,7 +115,10 @@ def linearize_conditions(
     plan = structure.plain_plan if structure and problem.simple.is_separable else None
     plan = plan if plan and plan.cost < math.inf else None
     sizes = is_small, fits_densely, _rows_factor_cheaply(problem)
-    return System(hessian, at.jacobian, prox_derivative, units, gradient, *sizes, plan)
+    is_projector = problem.simple.is_polyhedral and problem.simple.l2 is None
+    return System(
+        hessian, unformed, at.jacobian, prox_derivative, units, gradient, *sizes, plan, is_projector
+    )
 
 
 def _rows_factor_cheaply(problem: FlatProblem) -> bool:

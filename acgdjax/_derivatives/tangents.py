@@ -12,9 +12,9 @@ from acgdjax._derivatives.linear_solve import solve_conditions
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
 from acgdjax._flat.on_shards import local_problem
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, without_absent_rows
 from acgdjax._kinks.contact import Contact, pinning
-from acgdjax._numerics import count
+from acgdjax._numerics import count, epsilon
 from acgdjax._pytree import PyTree
 from acgdjax._settings import full_precision
 from acgdjax._shards import on_each_device, varying_axes
@@ -46,12 +46,15 @@ def solution_tangents(
         problem, change = _perturb(problem_of, data, moves, exists)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
+        problem, change = _without_absent_rows(problem, change, flat[0])
         if gap is not None:
             unmasked = change(lambda moved: central_point(moved, *flat, gap, found))
         elif contact is None:
             unmasked = _flat_tangents(problem, change, *flat, found)
         else:
-            pin, slacken = pinning(problem, flat[0], contact)
+            # The springs are as stiff as rounding allows, and slack ones give the units.
+            pin = pinning(problem, flat[0], contact, epsilon(flat[0]) ** 0.5)
+            slacken = pinning(problem, flat[0], contact, 1.0)
 
             def pinned_change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
                 return change(lambda moved: function(pin(moved)))
@@ -63,6 +66,15 @@ def solution_tangents(
     return on_each_device(
         tangents, varying_axes(status), x, multipliers, exists, contact, smoothing
     )
+
+
+def _without_absent_rows(
+    problem: FlatProblem, change: Change, x: Array
+) -> tuple[FlatProblem, Change]:
+    def freed_change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
+        return change(lambda moved: function(without_absent_rows(moved, x)))
+
+    return without_absent_rows(problem, x), freed_change
 
 
 def _flat_tangents(

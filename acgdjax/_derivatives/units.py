@@ -19,11 +19,15 @@ class Units(Record):
         step: The step of the proximal map: one for each variable, or one for all.
         rows: What brings each active row to unit norm. Zero for the other rows.
         at_upper: Whether a row, if it is active, is at its upper bound.
+        norms: Each row's, whether or not it is active.
+        forces: The size of the terms of the Lagrangian's gradient.
     """
 
     step: Array
     rows: Array
     at_upper: Array
+    norms: Array
+    forces: Array
 
     @property
     def variables(self) -> Array:
@@ -46,7 +50,8 @@ def choose_units(
     released = at.rows + multipliers * squares
     at_upper = released >= problem.upper
     active = at_upper | (released <= problem.lower)
-    return Units(step, jnp.where(active, divide(1, jnp.sqrt(squares)), 0), at_upper)
+    norms = jnp.sqrt(squares)
+    return Units(step, jnp.where(active, divide(1, norms), 0), at_upper, norms, forces)
 
 
 def _stiffness(x: Array, forces: Array, curvature: Array) -> Array:

@@ -55,6 +55,10 @@ class Block(Record):
         """The same function, with a `linearize` that can be differentiated in the leaves."""
         return self
 
+    def as_written(self) -> "Block":
+        """The function without the package's rewriting, to be evaluated only."""
+        return self
+
     def values(self, x: Array) -> Array:
         """c(x)."""
         raise NotImplementedError
@@ -180,10 +184,12 @@ class FunctionBlock(Block):
     """A traced function, differentiated automatically.
 
     `rowwise`, when given, returns the values and the Jacobian more cheaply than `jacrev` would.
+    `written` is the function as the user wrote it, if `function` is a simpler form of it.
     """
 
     function: Staged
     rowwise: Staged | None = None
+    written: Staged | None = None
     affine: bool = static(default=False)
     forward_mode: bool = static(default=True)
 
@@ -202,6 +208,9 @@ class FunctionBlock(Block):
     @property
     def cost(self) -> int:
         return self.function.cost
+
+    def as_written(self) -> Block:
+        return self if self.written is None else self.replace(function=self.written)
 
     def values(self, x: Array) -> Array:
         return self.function(x)
@@ -281,8 +290,9 @@ class OracleBlock(Block):
         return self.function(x)[0]
 
     def pull_back(self, x: Array, weights: Array) -> Array:
-        return weights @ self.function(x)[1]
+        return self.linearize(x, False)[1].rmatvec(weights)
 
     def linearize(self, x: Array, matrix_free: bool) -> tuple[Array, Jacobian]:
         values, matrix = self.function(x)
-        return values, DenseJacobian(matrix)
+        # The differences of an absent row are NaN.
+        return values, DenseJacobian(jnp.where(jnp.isinf(values)[:, None], 0, matrix))

@@ -22,6 +22,8 @@ LINEAR = {
 
 def polynomial_degree(function: Staged) -> float:
     """A bound on the degree in the function's inputs. Infinite if it may be no polynomial."""
+    if function.has_effects:
+        return math.inf
     return max(_degrees(function.jaxpr, [1] * len(function.jaxpr.invars)), default=0)
 
 

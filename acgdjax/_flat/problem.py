@@ -7,7 +7,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.blocks import Block
+from acgdjax._flat.blocks import Block, MatrixBlock
 from acgdjax._flat.jacobians import Jacobian, StackedJacobian
 from acgdjax._flat.layout import Layout, cut, join
 from acgdjax._flat.proximal import SimplePart
@@ -63,6 +63,7 @@ class FlatProblem(Record):
     varying: frozenset[str] = static(default=frozenset())  # axes of the user's `shard_map`
     structure: "Structure | None" = static(default=None)  # only for the default solver
     slopes: dict[int, Array] | None = None  # with it, the entries of each linear block's Jacobian
+    absent: Array | None = None  # the rows that `without_absent_rows` has freed
 
     @property
     def num_variables(self) -> int:
@@ -88,7 +89,7 @@ class FlatProblem(Record):
         for (values, _), height in zip(parts, heights, strict=True):
             chex.assert_shape(values, (height,))
         jacobian = StackedJacobian([part[1] for part in parts], heights, x.size, x.dtype)
-        rows = join([part[0] for part in parts], x.dtype)
+        rows = self.joined([part[0] for part in parts])
         return Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
 
     def value(self, x: Array) -> Array:
@@ -97,7 +98,14 @@ class FlatProblem(Record):
 
     def rows(self, x: Array) -> Array:
         """c(x)."""
-        return join([block.values(x) for block in self.blocks], x.dtype)
+        return self.joined([block.values(x) for block in self.blocks])
+
+    def joined(self, parts: list[Array]) -> Array:
+        """The blocks' values as one vector. An absent row is 0, or NaN if it turns finite."""
+        rows = join(parts, self.layout.dtype)
+        if self.absent is None:
+            return rows
+        return jnp.where(self.absent & jnp.isfinite(rows), jnp.nan, jnp.where(self.absent, 0, rows))
 
     def prox(self, point: Array, step: Array | float) -> Array:
         """The minimiser over X of `step * u(y) + norm(y - point)**2 / 2`."""
@@ -134,6 +142,29 @@ def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
     slopes = {i: structure.slopes(i, b, x) for i, b in linear.items()}
     # Under a user's `jit` they may be constants, on which XLA would work slowly as it compiles.
     return problem.replace(slopes=lax.optimization_barrier(slopes))
+
+
+def without_absent_rows(problem: FlatProblem, x: Array) -> FlatProblem:
+    """Free the rows that are infinitely slack at x, as `x - limit` is where the limit is infinite.
+
+    A convex function that is -inf at one point is so everywhere.
+    """
+    if problem.absent is not None or all(isinstance(b, MatrixBlock) for b in problem.blocks):
+        return problem
+    rows = lax.stop_gradient(problem).rows(lax.stop_gradient(x))
+    absent = jnp.isinf(rows) & (rows == jnp.where(rows > 0, problem.upper, problem.lower))
+    return problem.replace(
+        lower=jnp.where(absent, -jnp.inf, problem.lower),
+        upper=jnp.where(absent, jnp.inf, problem.upper),
+        multipliers0=jnp.where(absent, 0, problem.multipliers0),
+        absent=absent,
+    )
+
+
+def as_written(problem: FlatProblem) -> FlatProblem:
+    """The problem with the user's own functions, to be evaluated only."""
+    blocks = [block.as_written() for block in problem.blocks]
+    return problem.replace(objective=problem.objective.as_written(), blocks=blocks)
 
 
 def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:

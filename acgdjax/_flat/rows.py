@@ -67,14 +67,16 @@ def _callable(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -
 def _function(function: Callable[[Array], Any], layout: Layout, name: str) -> Shaped:
     shaped = trace(lambda x: as_values(function(x), name, layout.dtype), name, layout.vector)
     shape = jax.eval_shape(shaped, layout.vector).shape
-    flat = without_squared_norms(stage(lambda x: shaped(x).ravel(), layout.vector), layout.vector)
+    written = stage(lambda x: shaped(x).ravel(), layout.vector)
+    flat = without_squared_norms(written, layout.vector)
     block = FunctionBlock(math.prod(shape), flat, forward_mode=_has_forward_mode(flat))
-    return Shaped(block, shape)
+    return Shaped(block if flat is written else block.replace(written=written), shape)
 
 
 def _has_forward_mode(function: Staged) -> bool:
     # A callback can only be differentiated through a custom rule, which is rarely second order.
-    return not (function.uses("custom_vjp") or function.uses("callback"))
+    # JAX cannot transpose the forward derivative of a function that writes to a reference.
+    return not (function.uses("custom_vjp") or function.uses("callback") or function.has_effects)
 
 
 def _linear(A: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Shaped:
@@ -159,14 +161,15 @@ def _for_each(form: ForEach, args: tuple[Any, ...], layout: Layout, name: str) -
             call_with_tables(form.g, layout.unravel(x), row, *args), name, layout.dtype
         )
 
-    staged = without_squared_norms(trace(one_row, name, layout.vector, first), layout.vector, first)
+    written = trace(one_row, name, layout.vector, first)
+    staged = without_squared_norms(written, layout.vector, first)
 
     def rowwise(x: Array) -> tuple[Array, Array]:
         with_values = jax.jacrev(lambda x, row: (staged(x, row),) * 2, has_aux=True)
         matrix, values = jax.vmap(with_values, (None, 0))(x, data)
         return values.ravel(), matrix.reshape(-1, x.size)
 
-    block, shape = _function(lambda x: reveal(jax.vmap(staged, (None, 0))(x, data)), layout, name)
+    block, shape = _function(lambda x: reveal(jax.vmap(written, (None, 0))(x, data)), layout, name)
     return Shaped(block.replace(rowwise=stage(rowwise, layout.vector)), shape)
 
 

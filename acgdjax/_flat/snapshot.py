@@ -185,6 +185,11 @@ class _Tracer:
 
     def _trace(self, function: Callable[..., PyTree], name: str, *inputs: PyTree) -> _Traced:
         bound = detach(trace(function, name, *inputs, largest_hidden=0))
+        if any(isinstance(each, jax.Ref) for each in bound.data):
+            raise TypeError(
+                f"{name} uses a jax.Ref that was made outside it. Pass the array ref[...] "
+                "instead, or make the reference inside the function."
+            )
         return _Traced(bound.code, tuple(map(self._slot_of, bound.data)))
 
     def _type_of(self, number: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

@@ -58,7 +58,7 @@ class Flow:
                 self.squared_norms = True
             elif exponent(node) == 0.5 and finder.find(node.inputs[0]):
                 roots[node.outputs[0]] = node.inputs[0]
-        self.graph.prune()
+        self.graph.prune(keep_prints=True)
         # All are read before any is changed, since one norm may hold another.
         norms = [(node, _as_norm(node, finder)) for node in self.graph.walk()]
         self._norms = {node: norm for node, norm in norms if norm is not None}
@@ -71,7 +71,7 @@ class Flow:
         self.graph.prune()
         self._trace()
         candidates = [n for n in self.live if n.name in KINKS and is_float(n.outputs[0])]
-        candidates = [n for n in candidates if all(value.aval.size for value in n.inputs)]
+        candidates = [n for n in candidates if not self._is_empty(n)]
         smooth = {node for node in candidates if self._is_smoothed(node)}
         walls = [node for node in self.live if not self._passes(node)]
         # The `abs` that `logsumexp` takes of its sum says nothing about what is summed.
@@ -98,10 +98,15 @@ class Flow:
     def _trace(self) -> None:
         """Find what depends on x, what has a derivative in x, and what that derivative meets."""
         edges = list(self.graph.edges())
-        self._dependent = reachable([self._x], ((a, b) for a, _, b in edges))
+        # What is read from a reference may come from x.
+        sources = [self._x, *(v for n in self.graph.walk() if n.has_effects for v in n.outputs)]
+        self._dependent = reachable(sources, ((a, b) for a, _, b in edges))
+        needed = reachable(self.graph.outputs, ((b, a) for a, _, b in edges))
+        # Unlike `live`, with the operations through which x acts without a derivative.
+        self.dependent_nodes = {n for a, n, b in edges if a in self._dependent and b in needed}
         edges = [(a, node, b) for a, node, b in edges if node.name != "stop_gradient"]
         edges = [(a, node, b) for a, node, b in edges if _is_number(a) and _is_number(b)]
-        self.moving = reachable([self._x], ((a, b) for a, _, b in edges))
+        self.moving = reachable(filter(_is_number, sources), ((a, b) for a, _, b in edges))
         used = reachable(self.graph.outputs, ((b, a) for a, _, b in edges))
         self._edges = [(a, node, b) for a, node, b in edges if a in self.moving and b in used]
         self.live = list(dict.fromkeys(node for _, node, _ in self._edges))
@@ -119,11 +124,18 @@ class Flow:
 
     def _users(self, value: Value) -> list[tuple[Node, Value]]:
         """The operations that take the value or a multiple of it, each with what it takes."""
-        found = []
-        for node, result in self._uses.get(value, ()):
-            scales = node.name in ("mul", "div", "neg", *_SCALING) and self.is_linear(node)
-            found += self._users(result) if scales else [(node, value)]
+        found, multiples = [], [value]
+        for multiple in multiples:
+            for node, result in self._uses.get(multiple, ()):
+                if node.name in ("mul", "div", "neg", *_SCALING) and self.is_linear(node):
+                    multiples.append(result)
+                else:
+                    found.append((node, multiple))
         return found
+
+    def _is_empty(self, node: Node) -> bool:
+        sizes = [value.aval.size for value in node.inputs if value in self.moving]
+        return not (any(sizes) and node.outputs[0].aval.size)
 
     def _is_clamp(self, node: Node) -> bool:
         """Whether this compares x with a constant, as `abs` does with zero."""
@@ -166,8 +178,7 @@ def _is_power(node: Node) -> bool:
 
 def _is_pole(node: Node, value: Value) -> bool:
     if node.name == "custom_jvp_call":
-        called = node.params["call_jaxpr"]
-        return getattr(called, "jaxpr", called).debug_info.func_name in ("xlogy", "entr")
+        return node.callee in ("xlogy", "entr")
     if node.name == "div":
         return value is node.inputs[1]
     return node.name in _POLES and (exponent(node) or 0) < 1

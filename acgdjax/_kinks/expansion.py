@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._flat.jacobians import DenseJacobian, StackedJacobian
-from acgdjax._flat.layout import join
 from acgdjax._flat.problem import Evaluation
 from acgdjax._kinks.atoms import Atom
 from acgdjax._kinks.problem import Kinks
@@ -60,6 +59,17 @@ class Local(NamedTuple):
         """The dual variable that goes with a Newton step in x. It may leave the set of slopes."""
         move = (self._matrix @ step).reshape(*dual.shape, 1)
         return self.slope + self._curve(dual, move)[..., 0]
+
+    def doubt(self, weights: Array, dual: Array) -> Array:
+        """The force of the kinks that enter with the wrong sign, where a plane is no minorant.
+
+        Their slope must be an extreme one, as it is far from the kink.
+        """
+        slack = jnp.maximum(self.atom.slack(self.slope), self.atom.slack(dual))
+        # The root of a product may stay zero along every axis.
+        is_indefinite = self.atom.may_be_indefinite(self.argument)
+        rates = jnp.sum(jnp.abs(self.tangents), axis=(1, 2)) if is_indefinite else self.rates
+        return (jnp.maximum(-weights, 0) * slack) @ rates
 
     def sizes(self, lengths: Array) -> Array:
         """How far u moves across each kink when the variables move by about these lengths."""
@@ -116,7 +126,7 @@ def expand(kinks: Kinks, x: Array, widths: list[Array], sizes: list[Array]) -> E
     )
     heights = tuple(block.size for block in kinks.blocks[1:])
     jacobian = StackedJacobian([part[1] for part in parts], heights, n, x.dtype)
-    rows = join([part[0] for part in parts], x.dtype)
+    rows = kinks.problem.joined([part[0] for part in parts])
     at = Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
     lowered = [c + slopes[i][:, n] if i in slopes else c for i, (c, _) in enumerate(parts, 1)]
 
@@ -124,9 +134,12 @@ def expand(kinks: Kinks, x: Array, widths: list[Array], sizes: list[Array]) -> E
     for i, family in enumerate(kinks.families):
         rates = family.atom.rates(tangents[i])
         value, slope = found[i]
+        if family.atom.may_be_indefinite(slope):  # a product may stay zero along every axis
+            along = jnp.sum(family.atom.covector(slope)[..., None] * tangents[i], axis=(1, 2))
+            rates = jnp.maximum(rates, jnp.abs(along))
         moves = (tangents[i][..., :n], rates[:, :n], rates[:, n + 1])
         families.append(Local(family.atom, arguments[i], widths[i], value, slope, *moves))
-    return Expansion(at, at.replace(rows=join(lowered, x.dtype)), families)
+    return Expansion(at, at.replace(rows=kinks.problem.joined(lowered)), families)
 
 
 def _rounded(atom: Atom, u: Array, width: Array) -> tuple[Array, Array]:

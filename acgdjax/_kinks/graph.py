@@ -7,12 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
+from acgdjax._equations import callee_name, has_effects, name_of, params_of, prints
 from acgdjax._flat.rowwise.rules import bind
 from acgdjax._staging import is_own
 
-_CALLS = ("jit", "closed_call", "core_call", "remat2", "checkpoint")
-# These calls are one operation each, known by their names.
-_WHOLE = ("hypot", "relu")
+_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,6 +32,9 @@ class Node:
     apply: Callable[[list[Any]], Sequence[Any]]
     params: dict[str, Any] = dataclasses.field(default_factory=dict)
     body: "Graph | None" = None  # of a scan
+    callee: str = ""  # the name of the function that it calls
+    has_effects: bool = False  # then the edges do not show where its values come from or go
+    prints: bool = False
 
     @property
     def scan_counts(self) -> tuple[int, int]:
@@ -83,15 +85,15 @@ class Graph:
             ]
             yield from ((a, node, b) for a, b in pairs)
 
-    def prune(self) -> None:
-        """Drop the operations whose results are not used."""
+    def prune(self, keep_prints: bool = False) -> None:
+        """Drop the operations that have no effects, and whose results are not used."""
         needed, kept = set(self.outputs), []
         for node in reversed(self.nodes):
-            if needed.intersection(node.outputs):
+            if needed.intersection(node.outputs) or node.has_effects or keep_prints and node.prints:
                 needed.update(node.inputs)
                 kept.append(node)
                 if node.body is not None:
-                    node.body.prune()
+                    node.body.prune(keep_prints)
         self.nodes = kept[::-1]
 
 
@@ -127,21 +129,51 @@ def _inline(jaxpr: Any, inputs: list[Value], nodes: list[Node]) -> list[Value]:
 
 
 def _add(equation: core.JaxprEqn, operands: list[Value], nodes: list[Node]) -> list[Value]:
-    name, body = equation.primitive.name, None
-    if name in (*_CALLS, "custom_jvp_call", "scan") and not is_own(equation):
-        closed: Any = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-        called, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        if name == "scan":
-            body = Graph.of(called, consts)
-        elif called.debug_info.func_name in _WHOLE and _is_from_jax(called):
-            name = called.debug_info.func_name
-        elif name in _CALLS:
-            given = [Value(v.aval, c) for v, c in zip(called.constvars, consts, strict=True)]
-            return _inline(called, given + operands, nodes)
+    name, params, callee = name_of(equation), params_of(equation), callee_name(equation)
     results = [Value(variable.aval) for variable in equation.outvars]
-    node = Node(name, operands, results, lambda xs: bind(equation, xs), equation.params, body)
+    node = Node(name, operands, results, lambda xs: bind(equation, xs), params, callee=callee)
+    node.has_effects, node.prints = has_effects(equation), prints(equation)
+    if name in (*_CALLS, "custom_jvp_call", "scan") and not is_own(equation):
+        closed: Any = params.get("jaxpr") or params["call_jaxpr"]
+        called, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        inputs = [Value(v.aval, c) for v, c in zip(called.constvars, consts, strict=True)]
+        inputs += operands
+        if name == "scan":
+            node.body = Graph.of(called, consts) if params["length"] else None
+        elif callee == "hypot" and (whole := _as_hypot(called, inputs, name)):
+            nodes += [node, *whole]
+            return [*whole[-1].outputs, *results[1:]]
+        elif name in _CALLS:
+            return _inline(called, inputs, nodes)
+        elif callee == "relu" and _is_from_jax(called):
+            node.name = "relu"
     nodes.append(node)
     return results
+
+
+def _as_hypot(called: Any, inputs: list[Value], name: str) -> list[Node] | None:
+    """`jnp.hypot` as one operation, after those that line up its operands.
+
+    Under `vmap` the call's own operands may be batched along any axes. They are lined up where it
+    takes the larger of their absolute values, unless the axes move again after that.
+    """
+    # The derivative of a jitted function has the same name, and more operands or results.
+    is_derived = len(inputs) != 2 or (name in _CALLS and len(called.outvars) != 1)
+    if is_derived or not _is_from_jax(called):
+        return None
+    nodes: list[Node] = []
+    result = _inline(called, inputs, nodes)[0]
+    larger = next((node for node in nodes if node.name == "max"), None)
+    if larger is None or larger.outputs[0].aval.shape != result.aval.shape:
+        return None
+    later = reachable(larger.outputs, ((a, b) for a, _, b in Graph([], nodes, []).edges()))
+    if any(node.name == "transpose" and node.inputs[0] in later for node in nodes):
+        return None
+    before = nodes[: nodes.index(larger)]
+    for node in before:
+        if node.name == "abs":
+            node.name, node.apply = "copy", lambda given: given
+    return [*before, Node("hypot", larger.inputs, [result], lambda given: [jnp.hypot(*given)])]
 
 
 def _is_from_jax(called: Any) -> bool:

@@ -31,12 +31,12 @@ class Lifted:
         flow = Flow(function)
         self._function, self._graph, self._kinks = function, flow.graph, flow.kinks()
         self.kinks = list(self._kinks.values())
-        self.is_affine = all(node in self._kinks or flow.is_linear(node) for node in flow.live)
+        self.is_affine = all(map(flow.is_linear, flow.dependent_nodes - self._kinks.keys()))
 
     @classmethod
     def of(cls, function: Staged) -> "Lifted | None":
-        """None for a function with no kink to round off."""
-        lifted = cls(function) if may_have_kinks(function) else None
+        """None for a function with no kink to round off, or with effects."""
+        lifted = cls(function) if may_have_kinks(function) and not function.has_effects else None
         return lifted if lifted is not None and lifted.kinks else None
 
     def __call__(self, x: Array, rule: Rule, settings: Sequence[PyTree]) -> tuple[Array, list[Any]]:

@@ -28,6 +28,8 @@ def likely_obstacle(problem: FlatProblem, rounds_kinks: bool) -> Obstacle:
 
 
 def _obstacles(function: Staged, rounds_kinks: bool) -> set[Obstacle]:
+    if function.has_effects:
+        return {Obstacle.OPAQUE}
     flow = Flow(function)
     found = {Obstacle.SOLVER} if flow.kinks() and not rounds_kinks else set()
     names = {node.name for node in flow.live if not flow.is_linear(node)}

@@ -43,9 +43,7 @@ class Planes:
         self.forces = _total([f.forces(w, p) for f, w, p, _ in each])
         self.capacity = _total([jnp.abs(w) @ f.rates for f, w, _, _ in each])
         self.own_capacity = _total([jnp.abs(w * mask) @ f.rates for f, w, _, mask in each])
-        self.doubt = _total(
-            [(jnp.maximum(-w, 0) * f.atom.slack(f.slope)) @ f.rates for f, w, _, _ in each]
-        )
+        self.doubt = _total([f.doubt(w, p) for f, w, p, _ in each])
 
     @property
     def problem(self) -> FlatProblem:

@@ -1,16 +1,19 @@
 """Recognise a sum of squares, whose root is a norm, however it was typed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from acgdjax._kinks.graph import Node, Value
+from acgdjax._kinks.graph import Node, Value, is_float
 
 Read = Callable[[Value], Any]
 _RESHAPING = ("reshape", "squeeze", "convert_element_type", "copy")
+# The search is recursive, and visits a shared value once for each path to it. So it gives up after
+# this many visits, well within Python's stack.
+_MOST_VISITS = 400
 
 
 class Squares(NamedTuple):
@@ -26,24 +29,29 @@ class SquaresFinder(NamedTuple):
     makers: dict[Value, Node]
     moving: set[Value]
 
-    def find(self, value: Value, summed: bool = False) -> Squares | None:
-        """The terms of `value`. Products of two different arrays count only once `summed`."""
+    def find(self, value: Value) -> Squares | None:
+        """The terms of `value`."""
+        return self._find(value, False, iter(range(_MOST_VISITS, 0, -1)))
+
+    def _find(self, value: Value, summed: bool, visits: Iterator[int]) -> Squares | None:
+        """Products of two different arrays count only once `summed`."""
         node = self.makers.get(value)
-        if node is None or value not in self.moving:
+        if node is None or value not in self.moving or not is_float(value) or not next(visits, 0):
             return None
         shape, moving = value.aval.shape, [each for each in node.inputs if each in self.moving]
         if (base := squared(node)) is not None:
             return _product(base, base, shape)
         if node.name in ("add", "add_any"):
-            parts = [self.find(each, summed) for each in node.inputs]
-            return _joined(parts[0], parts[1], shape) if parts[0] and parts[1] else None
+            left = self._find(node.inputs[0], summed, visits)
+            right = left and self._find(node.inputs[1], summed, visits)
+            return _joined(left, right, shape) if left and right else None
         if len(moving) == 2 and node.name == "mul":
             return _product(moving[0], moving[1], shape) if summed else None
         if len(moving) == 2 and node.name == "dot_general":
             return _contraction(node)
         if len(moving) != 1:
             return None
-        inner = self.find(moving[0], summed or node.name in ("reduce_sum", "dot_general"))
+        inner = self._find(moving[0], summed or node.name in ("reduce_sum", "dot_general"), visits)
         return inner and _through(node, moving[0], inner)
 
 
@@ -57,7 +65,10 @@ def exponent(node: Node) -> float | None:
     """That of a power, which is NaN unless it is one number in the code."""
     if node.name == "pow":
         power = node.inputs[1]
-        return math.nan if power.constant is None or power.aval.shape else float(power.constant)
+        is_number = (
+            power.constant is not None and not power.aval.shape and not jnp.iscomplexobj(power.aval)
+        )
+        return float(power.constant) if is_number else math.nan
     return {"square": 2, "sqrt": 0.5, "integer_pow": node.params.get("y")}.get(node.name)
 
 
@@ -91,7 +102,7 @@ def _contraction(node: Node) -> Squares | None:
 
     def build(read: Read) -> Array:
         arrays = [jnp.transpose(read(each), orders[i]) for i, each in enumerate(sides)]
-        return jnp.stack([each.reshape(*shape, -1) for each in arrays], axis=-2)
+        return jnp.stack([lax.collapse(each[..., None], len(shape)) for each in arrays], axis=-2)
 
     return Squares(sides, build)
 
@@ -107,12 +118,11 @@ def _through(node: Node, operand: Value, inner: Squares) -> Squares | None:
     def summed(terms: Array, read: Read) -> Array:
         axes = node.params["axes"]
         terms = jnp.moveaxis(terms, axes, range(-len(axes), 0))
-        return terms.reshape(*terms.shape[: len(shape) + 1], -1)
+        return lax.collapse(terms, len(shape) + 1)
 
     def spread(terms: Array, read: Read) -> Array:
-        kept = dict(zip(node.params["broadcast_dimensions"], terms.shape, strict=False))
-        terms = terms.reshape(*(kept.get(i, 1) for i in range(len(shape))), *terms.shape[-2:])
-        return jnp.broadcast_to(terms, (*shape, *terms.shape[-2:]))
+        places = (*node.params["broadcast_dimensions"], len(shape), len(shape) + 1)
+        return lax.broadcast_in_dim(terms, (*shape, *terms.shape[-2:]), places)
 
     def scaled(terms: Array, read: Read) -> Array:
         factor = jnp.asarray(read(fixed[0]))

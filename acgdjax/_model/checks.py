@@ -29,7 +29,10 @@ def as_arrays(tree: PyTree, name: str, allow_complex: bool = False) -> PyTree:
             except ValueError as error:
                 raise ValueError(f"{name} has rows of different lengths: {leaf!r}.") from error
         if not is_numeric(leaf):
-            raise TypeError(f"{name} must hold numbers or arrays, but got {describe(leaf)}.")
+            advice = "" if leaf is tree else _advice_on_leaf(leaf, tree, name)
+            raise TypeError(
+                f"{name} must hold numbers or arrays, but got {describe(leaf)}.{advice}"
+            )
         if not allow_complex and hasattr(leaf, "dtype") and getattr(leaf.dtype, "kind", "") == "c":
             raise TypeError(
                 f"{name} is {leaf.dtype}, but complex variables are not supported. Give their real "
@@ -120,6 +123,19 @@ def describe(value: Any) -> str:
         return f"an array of shape {tuple(value.shape)} and dtype {value.dtype}"
     text = repr(value)
     return f"{text} ({type(value).__name__})" if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def _advice_on_leaf(leaf: Any, tree: PyTree, name: str) -> str:
+    """Where a leaf that is no number stands, and how to take it out of an Equinox model."""
+    paths = [path for path, each in jax.tree.leaves_with_path(tree) if each is leaf]
+    advice = f" It is at {name}{jax.tree_util.keystr(paths[0])}." if paths else ""
+    if callable(leaf) or isinstance(leaf, bool):
+        advice += (
+            " Pass only the arrays. For an Equinox model, pass the first part of params, static = "
+            "eqx.partition(model, eqx.is_inexact_array), and call eqx.combine(params, static) in "
+            "your functions."
+        )
+    return advice
 
 
 def _as_vectors(*bounds: Any) -> Sequence[Any]:

@@ -1,15 +1,16 @@
 """The solver protocol."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._audit.claim import Evidence
 from acgdjax._flat.flatten import measure_host_oracles
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.problem import FlatProblem, without_absent_rows
 from acgdjax._kinks.contact import Contact
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
@@ -33,6 +34,9 @@ class Solver(Record):
     Write `start` and `advance`, which see vectors. Call `init` and `step`, which accept a
     `Problem` and pytrees, and which count steps and restarts.
     """
+
+    # Whether the loop audits its verdicts. A user's solver has a measure of accuracy of its own.
+    _is_audited: ClassVar[bool] = False
 
     def init(self, problem: Problem | FlatProblem, x0: PyTree) -> State:
         """The state before the first step, with `x0` projected onto the domain."""
@@ -67,9 +71,13 @@ class Solver(Record):
         """Amend the last state before it becomes the solution. Optional."""
         return state
 
-    def _contact(self, problem: FlatProblem, state: State) -> Contact | None:
-        """What the derivative needs to know of the kinks, if the solver rounds them."""
+    def _blank_contact(self, problem: FlatProblem) -> Contact | None:
+        """A placeholder for the `contact` of the evidence, if the solver rounds kinks."""
         return None
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        """What the audit needs to know of the last state."""
+        raise NotImplementedError
 
     def _stages(self, problem: FlatProblem) -> list[Stage]:
         """The loops to run in turn. A batch skips a later loop unless a lane needs it."""
@@ -77,11 +85,12 @@ class Solver(Record):
 
 
 def _start(problem: FlatProblem, solver: Solver, x0: Array) -> State:
-    return solver.start(problem, problem.simple.project(x0))
+    x0 = problem.simple.project(x0)
+    return solver.start(without_absent_rows(problem, x0), x0)
 
 
 def _advance(problem: FlatProblem, solver: Solver, state: State) -> State:
-    return counted(solver.advance(problem, state))
+    return counted(solver.advance(without_absent_rows(problem, state.point), state))
 
 
 def counted(state: State) -> State:

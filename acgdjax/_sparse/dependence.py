@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from acgdjax._kinks.graph import Graph, Node, Value, is_float, reachable
+from acgdjax._staging import is_key
 
 # A row for each entry of an array, and a column for each entry of the tangent.
 Sets: TypeAlias = sparse.csr_array
@@ -30,7 +31,7 @@ _INDEXED = {*_COPIES, *_SUMS, "bcoo_dot_general"}
 
 
 class TooDense(Exception):
-    """Some array has more dependences than are worth following."""
+    """Some array has more dependences than are worth following, or effects hide them."""
 
 
 def index_inputs(graph: Graph) -> list[int]:
@@ -47,6 +48,8 @@ def dependences(graph: Graph, known: dict[int, Any], budget: int) -> list[Any]:
 
     An output that is an index gives its value instead, or `None` if that is not known.
     """
+    if any(node.has_effects for node in graph.nodes):
+        raise TooDense
     with jax.core.eval_context():
         return _Analysis(graph, known, graph.inputs[-1], budget).run()
 
@@ -54,9 +57,7 @@ def dependences(graph: Graph, known: dict[int, Any], budget: int) -> list[Any]:
 class _Analysis:
     def __init__(self, graph: Graph, known: dict[int, Any], tangent: Value, budget: int) -> None:
         self._graph, self._budget, self._width = graph, budget, _size(tangent)
-        self._known = {
-            graph.inputs[i]: a.astype(graph.inputs[i].aval.dtype) for i, a in known.items()
-        }
+        self._known = {graph.inputs[i]: _typed(a, graph.inputs[i]) for i, a in known.items()}
         self._makers = {value: node for node in graph.nodes for value in node.outputs}
         self._sets = {tangent: sparse.eye_array(self._width, dtype=bool, format="csr")}
 
@@ -180,8 +181,16 @@ class _Analysis:
     def _concrete(self, value: Value) -> Any:
         """The array, if integers alone decide it."""
         if value.constant is not None:
-            return np.asarray(value.constant, value.aval.dtype)
-        if value not in self._known and (node := self._makers.get(value)) is not None:
+            return _typed(value.constant, value)
+        waiting = [value]  # a chain of operations may be longer than Python's stack
+        while waiting:
+            if not self._is_pending(waiting[-1]):
+                waiting.pop()
+                continue
+            node = self._makers[waiting[-1]]
+            if pending := list(filter(self._is_pending, node.inputs)):
+                waiting += pending
+                continue
             operands = [self._concrete(each) for each in node.inputs]
             is_known = all(each is not None for each in operands) and "callback" not in node.name
             results: Sequence[Any] = (
@@ -189,6 +198,9 @@ class _Analysis:
             )
             self._known.update(zip(node.outputs, results, strict=True))
         return self._known.get(value)
+
+    def _is_pending(self, value: Value) -> bool:
+        return value in self._makers and value not in self._known
 
 
 def _is_plain_sparse_product(node: Node) -> bool:
@@ -200,6 +212,10 @@ def _is_plain_sparse_product(node: Node) -> bool:
 
 def _indices_of(node: Node) -> list[Value]:
     return [value for value in node.inputs if not is_float(value)]
+
+
+def _typed(array: Any, value: Value) -> Any:
+    return array if is_key(array) else np.asarray(array, value.aval.dtype)
 
 
 def _size(value: Value) -> int:

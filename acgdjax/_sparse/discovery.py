@@ -21,6 +21,7 @@ from acgdjax._flat.problem import FlatProblem, curved_terms, gradient_of
 from acgdjax._flat.snapshot import Snapshot
 from acgdjax._kinks.graph import Graph
 from acgdjax._kinks.problem import has_kinks
+from acgdjax._placement import platform_of
 from acgdjax._program import program_for
 from acgdjax._pytree import Record, static
 from acgdjax._settings import full_precision
@@ -30,7 +31,7 @@ from acgdjax._sparse.dependence import TooDense, dependences, index_inputs
 from acgdjax._sparse.matrices import Pattern
 from acgdjax._sparse.saddle import MATRIX_SPEED, PASSES
 from acgdjax._sparse.structure import Structure
-from acgdjax._staging import is_traced, split, stage
+from acgdjax._staging import is_key, is_traced, split, stage
 from acgdjax._steps.lifting import Lifting
 
 # Up to this many variables, dense matrices stay in cache and cost less than the search would.
@@ -83,10 +84,12 @@ class _Search:
     def __call__(self, numbers: list[Any]) -> Structure | None:
         if not self._applies:
             return None
-        known = {i: np.asarray(numbers[i]) for i in self._indices if not is_traced(numbers[i])}
-        digest = hashlib.blake2b(repr(list(known)).encode())
-        for array in known.values():
-            digest.update(array.tobytes())
+        known = {i: numbers[i] for i in self._indices if not is_traced(numbers[i])}
+        digest = hashlib.blake2b(repr([platform_of(), *known]).encode())
+        with jax.core.eval_context():
+            for array in known.values():
+                bits = jax.random.key_data(array) if is_key(array) else array
+                digest.update(np.asarray(bits).tobytes())
         with self._lock:
             if (key := digest.digest()) not in self._found:
                 if len(self._found) >= _KEPT_PATTERNS:
@@ -112,7 +115,7 @@ class _Search:
                 results.append(jax.jvp(block.values, (x,), (tangent,))[1])
         return results
 
-    def _find(self, known: dict[int, np.ndarray]) -> Structure | None:
+    def _find(self, known: dict[int, Any]) -> Structure | None:
         n = self._graph.inputs[-1].aval.size
         budget = min(_PER_UNKNOWN * (n + sum(self._heights)), _MOST_DEPENDENCES)
         try:

@@ -1,9 +1,11 @@
 """Any other pattern, factorised on the host by QDLDL if that is installed."""
 
+import contextlib
 import importlib.util
 import math
 import threading
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from scipy import sparse
 
 from acgdjax._flat.host import from_words, to_words
 from acgdjax._numerics import tiny
+from acgdjax._placement import platform_of
 from acgdjax._sparse.fill import column_counts
 from acgdjax._sparse.saddle import MOST_ENTRIES, Saddle, Shape, Solve
 
@@ -23,14 +26,23 @@ _CALLS, _MATRIX_PASSES, _FACTOR_PASSES = 5e5, 30, 15
 
 def is_available() -> bool:
     """On an accelerator, every step would wait for the host."""
-    return jax.default_backend() == "cpu" and importlib.util.find_spec("qdldl") is not None
+    return platform_of() == "cpu" and importlib.util.find_spec("qdldl") is not None
+
+
+class _Factors(NamedTuple):
+    """QDLDL's ordering and factors, the entries that it last had, and whether their signs fit."""
+
+    solver: Any = None
+    entries: bytes = b""
+    is_sound: bool = False
 
 
 class General:
     """The whole quasi-definite matrix, which has an LDL factorisation in every order."""
 
     def __init__(self, shape: Shape) -> None:
-        self._shape, self._last = shape, threading.local()
+        self._shape, self._lock = shape, threading.Lock()
+        self._idle: list[_Factors] = []
         counts, whole = column_counts(shape.graph()), shape.pattern()
         self.cost = math.inf
         if counts.sum() > MOST_ENTRIES:
@@ -63,23 +75,39 @@ class General:
     def _solve(self, packed: Any, words: Any) -> np.ndarray:
         dtype = np.float64 if words.shape[-1] == 2 else np.float32
         entries, side = (np.array(each).ravel().view(dtype) for each in (packed, words))
-        solver = self._factors(entries)
-        found = np.full_like(side, np.nan) if solver is None else solver.solve(side.astype(float))
+        with self._borrow(entries) as (solver, _, is_sound):
+            found = solver.solve(side.astype(float)) if is_sound else np.full_like(side, np.nan)
         return found.astype(dtype).view(np.uint32).reshape(words.shape)
 
-    def _factors(self, entries: np.ndarray) -> Any:
-        """The last factors are kept, since a step solves twice. `None` if the signs are wrong."""
+    @contextlib.contextmanager
+    def _borrow(self, entries: np.ndarray) -> Iterator[_Factors]:
+        """Factors for one thread's use. They are kept, since a step solves twice.
+
+        A `threading.local` would not do: each callback from XLA has a new Python thread state.
+        """
+        key = entries.tobytes()
+        with self._lock:
+            self._idle.sort(key=lambda each: each.entries == key)
+            factors = self._idle.pop() if self._idle else _Factors()
+        if factors.entries != key:
+            factors = self._refactorize(factors.solver, entries)
+        yield factors
+        with self._lock:
+            self._idle.insert(0, factors)
+
+    def _refactorize(self, solver: Any, entries: np.ndarray) -> _Factors:
+        """An earlier solver has the ordering already."""
         import qdldl
 
-        last = vars(self._last)
-        if not np.array_equal(entries, last.get("entries", ())):
-            last.update(entries=entries, is_sound=False)
-            matrix = self._upper.copy()
-            if "solver" not in last:  # ordered on values that are sure to have factors
-                dominant = matrix + matrix.shape[0] * sparse.eye(matrix.shape[0], format="csc")
-                last["solver"] = qdldl.Solver(dominant, upper=True)
-            matrix.data = np.bincount(self._places, entries[self._lower])
-            last["solver"].update(matrix, upper=True)
-            pivots = last["solver"].factors()[1]
-            last["is_sound"] = (np.sum(pivots < 0), np.sum(pivots > 0)) == self._shape.rows.shape
-        return last["solver"] if last["is_sound"] else None
+        matrix = self._upper.copy()
+        matrix.data = np.bincount(self._places, entries[self._lower])
+        try:
+            if solver is None:
+                solver = qdldl.Solver(matrix, upper=True)
+            else:
+                solver.update(matrix, upper=True)
+        except RuntimeError:  # a pivot is zero
+            return _Factors(solver, entries.tobytes())
+        pivots = solver.factors()[1]
+        signs = np.sum(pivots < 0), np.sum(pivots > 0)
+        return _Factors(solver, entries.tobytes(), signs == self._shape.rows.shape)

@@ -59,7 +59,8 @@ class Structure:
         digest = hashlib.blake2b()
         for each in [whole, *rows, sums]:
             digest.update(np.r_[each.shape, each.size, each.rows, each.columns].tobytes())
-        self._key = digest.digest(), is_split, general.is_available()
+        self._may_use_host = general.is_available()
+        self._key = digest.digest(), is_split, self._may_use_host
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -70,7 +71,7 @@ class Structure:
     @functools.cached_property
     def plan(self) -> Plan:
         """For Newton's method, in the `lifted` shape."""
-        return _cheapest_plan(self.lifted)
+        return _cheapest_plan(self.lifted, self._may_use_host)
 
     @property
     def step_cost(self) -> float:
@@ -80,7 +81,9 @@ class Structure:
     @functools.cached_property
     def plain_plan(self) -> Plan:
         """For the derivative, which does not lift."""
-        return self.plan if self.lifted is self.shape else _cheapest_plan(self.shape)
+        if self.lifted is self.shape:
+            return self.plan
+        return _cheapest_plan(self.shape, self._may_use_host)
 
     @functools.cached_property
     def hessian_colouring(self) -> Colouring:
@@ -143,9 +146,9 @@ def _split(shape: Shape) -> tuple[Pattern, Pattern]:
     return Pattern(left, right, (2 * n, 2 * n)), both
 
 
-def _cheapest_plan(shape: Shape) -> Plan:
+def _cheapest_plan(shape: Shape, may_use_host: bool) -> Plan:
     band = min(best_band(shape), Bordered(shape), key=lambda plan: plan.cost)
-    if (band.band.block <= _NARROW and band.cost < np.inf) or not general.is_available():
+    if (band.band.block <= _NARROW and band.cost < np.inf) or not may_use_host:
         return band
     other = general.General(shape)
     return other if _CLEARLY_CHEAPER * other.cost < band.cost else band

@@ -67,7 +67,9 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     feasible = jnp.all(jnp.abs(problem.excess(problem.rows(probe))) <= sizes)
     descends = problem.value(probe) < at.value + problem.simple.value(x) - (stretch - 1) * fall / 2
     infinite = distance > by_precision(x, *_INFINITE)
-    return is_far(x, start) & (fall > 0) & (infinite | (feasible & descends))
+    # Along a level ray, rows that are missed within the tolerance buy about this much.
+    is_lower = fall > default_tolerance(x) * jnp.abs(at.gradient) @ jnp.abs(x)
+    return is_far(x, start) & is_lower & (infinite | (feasible & descends))
 
 
 def _distance(x: Array, start: Array) -> Array:

@@ -46,7 +46,7 @@ def assess_by_planes(
     gap = at.value - rounded.value + multipliers @ (at.rows - rounded.rows) + planes.drop
     gap += ROUNDING * epsilon(x) * planes.drop  # wide kinks make that a difference of large terms
     terms = jnp.abs(at.value) + planes.capacity @ jnp.abs(x)
-    doubt = largest(divide(planes.doubt, forces + jnp.abs(at.gradient)))
+    doubt = largest(divide(planes.doubt, planes.doubt + forces + jnp.abs(at.gradient)))
     return at, with_distance(judged, jnp.where(needed, gap, 0), terms, doubt)
 
 

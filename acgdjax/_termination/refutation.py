@@ -21,8 +21,15 @@ _PROBES, _TOLERANCES = 4, 2
 def refute_by_record(
     problem: FlatProblem, at: Evaluation, judged: Assessment, value: Array, rows: Array
 ) -> Assessment:
-    """Raise the gap to the fall of the Lagrangian at an earlier point with this value and rows."""
-    return judged if problem.simple.custom else judged.with_gap(_fall(at, judged, value, rows))
+    """Raise the gap to the fall of the Lagrangian at an earlier point with this value and rows.
+
+    A bound that is above the Lagrangian there came from a false plane, and is dropped.
+    """
+    if problem.simple.custom:
+        return judged
+    is_false = judged.lower_bound > value + jnp.sum(problem.priced(rows, judged.multipliers))
+    judged = judged.replace(lower_bound=jnp.where(is_false, -jnp.inf, judged.lower_bound))
+    return judged.with_gap(_fall(at, judged, value, rows))
 
 
 def refute_by_probes(

@@ -84,10 +84,10 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
     swing = jnp.abs(anchor.rates) + jnp.abs(rates)
     noise = noise_of(anchor.values, values, sizes + swing)
 
-    # Values and gradients must both show it.
-    margin = sag_margin(swing, sizes, noise)
-    down = with_objective(True, problem.upper < jnp.inf) & (jnp.maximum(heights, changes) < -margin)
-    up = with_objective(False, problem.lower > -jnp.inf) & (jnp.minimum(heights, changes) > margin)
+    # The tangents at both ends must show it, since one that is taken at a corner may be false.
+    margin, back = sag_margin(swing, sizes, noise), changes - heights
+    down = with_objective(True, problem.upper < jnp.inf) & (jnp.maximum(heights, back) < -margin)
+    up = with_objective(False, problem.lower > -jnp.inf) & (jnp.minimum(heights, back) > margin)
     finite = jnp.all(jnp.isfinite(noise))
 
     # Convexity puts the height between zero and the change in the rate. Where rounding hides it,

@@ -17,6 +17,7 @@ from acgdjax._model.labels import without_labels
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
 from acgdjax._pytree import PyTree, Record, static
+from acgdjax._settings import full_precision, users_checks
 from acgdjax._solvers.base import Solver
 from acgdjax._staging import is_traced
 from acgdjax._state import State
@@ -248,7 +249,9 @@ def _is_set(option: Any, neutral: tuple[Any, ...]) -> bool:
 
 
 def _value_and_aux(problem: Problem, fun: _Function, x0: PyTree, x: PyTree) -> tuple[Array, Any]:
-    return evaluator(Partial(_Function.with_aux, fun), problem.args, as_arrays(x0, "params"))(x)
+    evaluate = evaluator(Partial(_Function.with_aux, fun), problem.args, as_arrays(x0, "params"))
+    with full_precision(), users_checks():
+        return evaluate(x)
 
 
 def _report(problem: Problem, fun: _Function, state: State, multipliers: PyTree) -> OptStep:

@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from acgdjax._audit.claim import Evidence
 from acgdjax._flat import host
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._minimize import minimize
 from acgdjax._model.constraints import Linear
 from acgdjax._model.oracle import Oracle
+from acgdjax._placement import in_float64
 from acgdjax._solution import Solution
 from acgdjax._solvers.base import Solver, Stage
 from acgdjax._solvers.default.solver import RestartedACGD
@@ -51,7 +53,7 @@ class Call:
         rows = np.zeros(sum(np.count_nonzero(each.sides) for each in self.constraints))
         _active[int(number)] = self
         try:
-            with jax.enable_x64(True):
+            with in_float64():
                 solution = minimize(
                     Oracle(_objective, host=True),
                     x0,
@@ -83,12 +85,16 @@ class _Watched(Solver):
 
     inner: Solver
     number: Any
+    _is_audited = True
 
     def start(self, problem: FlatProblem, x0: Array) -> State:
         return self.inner.start(problem, x0)
 
     def finish(self, problem: FlatProblem, state: State) -> State:
         return self.inner.finish(problem, state)
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        return self.inner._evidence(problem, state)
 
     def _stages(self, problem: FlatProblem) -> list[Stage]:
         report = Oracle(_after_step, host=True).replace(_value_shape=())

@@ -20,7 +20,9 @@ def describe_point(
         own, pull = rows.weigh(x, weights)
         values.append(own)
         lagrangian += pull
-        violation = np.abs(own - np.clip(own, rows.lower, rows.upper)).max(initial=violation)
+        nearest = np.clip(own, rows.lower, rows.upper)
+        is_missed = own != nearest  # an infinitely slack row is not
+        violation = np.abs(own[is_missed] - nearest[is_missed]).max(initial=violation)
     # The bounds take up the part of the gradient that would carry x across them.
     projected = np.clip(lagrangian, x - objective.box.upper, x - objective.box.lower)
     if not objective.has_jacobian:  # no difference can be taken along a fixed variable

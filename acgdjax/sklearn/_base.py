@@ -17,6 +17,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from acgdjax._flat.jacobians import Jacobian
 from acgdjax._minimize import minimize
 from acgdjax._model.regularizers import SquaredL2
+from acgdjax._placement import in_float64
 from acgdjax._pytree import Record
 from acgdjax._status import Status
 from acgdjax.sklearn._padding import design_matrix, pad, padded_shape
@@ -118,7 +119,7 @@ class ConstrainedClassifier(ClassifierMixin, BaseEstimator):
         # The intercept is free. The padding has no data, so its penalty holds it at zero.
         penalty = np.full(width, float(self.l2) or 1.0)
         penalty[0], penalty[1 : 1 + num_features] = 0, self.l2
-        with jax.enable_x64(True):
+        with in_float64():
             solution = minimize(
                 loss,
                 np.zeros(width),

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.extend import core
 from jax.extend.core.primitives import jit_p
 
+from acgdjax._equations import bodies_of, equations_of
 from acgdjax._flat.rowwise.rules import Shared, bind, keep_shared, sum_within_rows
-from acgdjax._staging import equations_of, shape_of, stage
+from acgdjax._staging import shape_of, stage
 
 
 class _Apart(NamedTuple):
@@ -27,9 +28,12 @@ class _NoRoomError(Exception):
 def rowwise_jacobian(pull_back: Callable[[Array], Array], like: Array, limit: int) -> Array | None:
     """The matrix of the linear map `pull_back`, whose argument is a vector shaped `like`.
 
-    It is None if keeping the rows apart may need an array of more than `limit` entries.
+    It is None if the map has effects, or if keeping the rows apart may need an array of more than
+    `limit` entries.
     """
     staged = stage(pull_back, like)
+    if staged.has_effects:
+        return None
 
     def matrix(captured: list[Any]) -> Array:
         passes, seed = _Passes(like.size, limit), Shared(jnp.ones_like(like), 0, range(like.size))
@@ -93,7 +97,7 @@ class _Passes(NamedTuple):
 
     def _apply_apart(self, equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
         # A loop or a branch holds arrays of its own.
-        bodies = core.jaxprs_in_params(equation.params)
+        bodies = bodies_of(equation)
         for each in [equation, *(inner for body in bodies for inner in equations_of(body))]:
             for variable in each.outvars:
                 self._require_room(shape_of(variable))

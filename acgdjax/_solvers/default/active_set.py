@@ -162,5 +162,6 @@ def _inverse_root(qp: QuadraticProgram, x: Array, is_linear: bool) -> tuple[Arra
         return (weight * scaling.metric) ** -0.5, jnp.array(True)
     if qp.hessian.ndim == 1:
         return qp.hessian**-0.5, jnp.all(qp.hessian > 0)
-    root, pivots = inverse_cholesky(qp.hessian)
+    root = inverse_cholesky(qp.hessian)[0]
+    pivots = 1 / jnp.sum(root**2, axis=0)  # each variable's, were it eliminated last
     return root, jnp.all(pivots > by_precision(x, *_DEFINITE) * qp.curvatures)

@@ -12,7 +12,6 @@ from jax import Array
 
 from acgdjax._control import when
 from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._kinks.contact import Contact
 from acgdjax._kinks.envelopes import Envelopes, typical_sizes
 from acgdjax._kinks.problem import Kinks
 from acgdjax._numerics import by_precision, count, divide
@@ -22,7 +21,7 @@ from acgdjax._solvers.default.method import Method, Report, Situation
 from acgdjax._status import Restart
 from acgdjax._termination.kinks import is_beyond_doubt, with_distance, with_kinks, with_true_values
 from acgdjax._termination.refutation import refute_by_probes
-from acgdjax._termination.residuals import Assessment, Magnitudes, assess, infeasibility
+from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess, infeasibility
 from acgdjax._termination.secant import with_objective
 
 # Residuals jump with each stage, so a solve has the patience of this many smooth ones.
@@ -83,8 +82,9 @@ class Augmented(NamedTuple):
     def patience(self, steps: Array) -> Array | int:
         return _PATIENCE * self.inner.patience(steps)
 
-    def contact(self, state: AugmentedState) -> Contact:
-        return Contact(state.duals, state.sizes)
+    def smooth_curvature(self, state: AugmentedState, scales: Scales) -> Array:
+        """The diagonal of the Hessian of all but the kinks."""
+        return state.measures.curvature
 
     def start(
         self, problem: FlatProblem, x: Array, multipliers: Array, old: AugmentedState | None = None

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem, is_quadratic
-from acgdjax._flat.sets import Space
+from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, count, divide, largest, tiny
 from acgdjax._pytree import Record
 from acgdjax._solvers.default.method import Goal, Report
@@ -26,8 +25,6 @@ _PROVEN = (1e-8, 2e-6)
 _NEARER = (1.0, 1e-2)
 # A method that is stuck starts again from its point, where it measures the problem anew.
 _MOST_RETRIES = 2
-# A start at which a function is not finite moves this share of the way to the middle of the domain.
-_INWARDS = 0.1
 
 
 class Restoration(Record):
@@ -118,21 +115,6 @@ def diagnose(
         is_unbounded=runaway & old.is_proven,
         restart=count(changes * Restart.FEASIBILITY.value + retries * Restart.SAFEGUARD.value),
     )
-
-
-def may_have_pole(problem: FlatProblem) -> bool:
-    """Whether the domain has an edge, and a function may be infinite or infinitely steep there."""
-    has_edge = not all(isinstance(each, Space) for each in problem.simple.sets)
-    return has_edge and not is_quadratic(problem)
-
-
-def inside(problem: FlatProblem, x: Array) -> Array:
-    """A point near `x`, off the edge of the domain."""
-    lower, upper = problem.simple.bounds(x)
-    span = jnp.where(largest(x) > 0, largest(x), 1)
-    low = jnp.where(lower > -jnp.inf, lower, x - span)
-    high = jnp.where(upper < jnp.inf, upper, x + span)
-    return x + _INWARDS * (problem.simple.project((low + high) / 2) - x)
 
 
 def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:

@@ -11,7 +11,6 @@ from jax import Array
 
 from acgdjax._control import select, when
 from acgdjax._flat.problem import FlatProblem
-from acgdjax._kinks.contact import Contact
 from acgdjax._kinks.expansion import Local, expand
 from acgdjax._kinks.planes import Planes
 from acgdjax._kinks.problem import Kinks
@@ -28,7 +27,7 @@ from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.scaling import Scaling, influence_of, measure
 from acgdjax._termination.kinks import assess_by_planes, is_beyond_doubt
-from acgdjax._termination.residuals import ROUNDING
+from acgdjax._termination.residuals import ROUNDING, Scales
 from acgdjax._termination.secant import Anchor, with_objective
 
 # Residuals may stand still for this many steps while wide kinks sharpen, or are crossed one by one.
@@ -81,8 +80,9 @@ class RoundedNewton(NamedTuple):
     def patience(self, steps: Array) -> int:
         return _PATIENCE
 
-    def contact(self, state: RoundedNewtonState) -> Contact:
-        return Contact(state.duals, state.sizes)
+    def smooth_curvature(self, state: RoundedNewtonState, scales: Scales) -> Array:
+        """The diagonal of the Hessian of all but the kinks."""
+        return scales.curvature
 
     def start(
         self,
@@ -182,7 +182,7 @@ class RoundedNewton(NamedTuple):
             widths=[jnp.maximum(_NARROWING * each, tiny(x)) for each in state.widths],
             bluntness=_NARROWING * state.bluntness,
         )
-        is_proof = is_beyond_doubt(largest(divide(planes.doubt, planes.capacity)))
+        is_proof = is_beyond_doubt(largest(divide(planes.doubt, planes.doubt + planes.capacity)))
         report = Report(
             at=true,
             judged=judged,

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._audit.claim import Evidence
+from acgdjax._audit.corners import inside, may_have_pole
 from acgdjax._control import select, when
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._kinks.contact import Contact
@@ -15,17 +17,21 @@ from acgdjax._model.checks import require_choice
 from acgdjax._numerics import count, divide
 from acgdjax._pytree import Record, static
 from acgdjax._solvers.base import Solver, Stage, counted
+from acgdjax._solvers.default.active_set import ActiveSet
+from acgdjax._solvers.default.augmented import Augmented
+from acgdjax._solvers.default.diagonal_metric import diagonal_metric
 from acgdjax._solvers.default.kink_policy import choose_for_kinks
 from acgdjax._solvers.default.method import Report, Situation
+from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.policy import Policy, choose
 from acgdjax._solvers.default.progress import Best, Progress
+from acgdjax._solvers.default.proximal_newton import ProximalNewton
 from acgdjax._solvers.default.restoration import (
     Diagnosis,
     Restoration,
     diagnose,
-    inside,
-    may_have_pole,
 )
+from acgdjax._solvers.default.rounded_newton import RoundedNewton
 from acgdjax._state import State
 from acgdjax._status import Restart, Status
 from acgdjax._termination.certificates import is_far
@@ -36,6 +42,7 @@ from acgdjax._termination.refutation import (
     refute_by_record,
 )
 from acgdjax._termination.residuals import Scales
+from acgdjax._termination.secant import with_objective
 
 # This many refusals in a row have cut a step by more than any dtype can resolve.
 _MOST_REFUSALS = 60
@@ -86,6 +93,7 @@ class RestartedACGD(Solver):
     metric: str = static(default="auto")
     step_method: str = static(default="auto")
     jacobian: str = static(default="auto")
+    _is_audited = True
 
     def __init__(self, metric: str = "auto", step: str = "auto", jacobian: str = "auto") -> None:
         metrics = ("auto", "identity", "diagonal", "limited_memory", "dense")
@@ -137,9 +145,31 @@ class RestartedACGD(Solver):
 
         return [stage(index) for index in range(len(policy.methods))]
 
-    def _contact(self, problem: FlatProblem, state: State) -> Contact | None:
-        method: Any = self._policy(problem).methods[0]
-        return method.contact(state.carry.states[0]) if has_kinks(problem) else None
+    def _blank_contact(self, problem: FlatProblem) -> Contact | None:
+        return Contact.blank(problem) if has_kinks(problem) else None
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        if has_lost_carry(state):
+            return Evidence(_measured_anew(problem, state), self._blank_contact(problem))
+        methods: Any = self._policy(problem).methods
+        scales, own, index = state.carry.scales, state.carry.states[0], state.carry.method
+        last = methods[-1].inner if isinstance(methods[-1], Augmented) else methods[-1]
+        is_dense = isinstance(last, Newton | ProximalNewton | RoundedNewton)
+        evidence = Evidence(
+            scales,
+            is_definite=isinstance(methods[0], ActiveSet) & (index == 0),  # it tests its pivots
+            has_factorized=index == len(methods) - 1
+            if is_dense and not problem.structure
+            else None,
+        )
+        if not has_kinks(problem):
+            return evidence
+        curvature, point = (
+            methods[0].smooth_curvature(own, scales),
+            (state.point, state.multipliers),
+        )
+        contact = Contact.of(problem, point, own.duals, own.sizes, curvature)
+        return evidence._replace(scales=scales.replace(curvature=curvature), contact=contact)
 
     @property
     def _uses_structure(self) -> bool:
@@ -150,6 +180,14 @@ class RestartedACGD(Solver):
         return chooser(problem, self.metric, self.step_method, self.jacobian)
 
 
+def _measured_anew(problem: FlatProblem, state: State) -> Scales:
+    """Those of a state that has no carry to keep them in."""
+    x, size = state.point, jnp.abs(state.value)
+    at, weights = problem.evaluate(x, True), with_objective(jnp.ones_like(size), state.multipliers)
+    curvature = diagonal_metric(problem, at, weights, jnp.ones_like(x))[1]
+    return Scales(jnp.abs(x), curvature, size, size)
+
+
 def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> State:
     carry: Carry = state.carry
     goal, idle = carry.restoration.goal, carry.progress.idle
@@ -157,7 +195,8 @@ def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> Sta
     own, report = policy.methods[index].step(problem, carry.states[index], situation)
     carry, on_edge = carry.with_state(index, own), None
     if index == 0 and may_have_pole(problem):
-        on_edge = ~report.finite & (state.stats.steps == 0)
+        is_first = (carry.restoration.start_value == jnp.inf) & (state.restart == Restart.NONE)
+        on_edge = ~report.finite & is_first
         start = carry.restoration.start
         start = when(on_edge, lambda: inside(problem, start), start)
         carry = carry.replace(restoration=carry.restoration.replace(start=start))

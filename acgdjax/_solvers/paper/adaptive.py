@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._audit.claim import Evidence
 from acgdjax._control import select
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._model.problem import Problem
@@ -60,6 +61,8 @@ class Memory(Record):
 class AdaptiveSolver(Solver):
     """A solver that searches for L, and stops on an absolute gap."""
 
+    _is_audited = True
+
     if TYPE_CHECKING:
         # Subclasses declare the fields, each in the order of its own signature.
         def __getattr__(self, option: str) -> Any: ...
@@ -109,6 +112,11 @@ class AdaptiveSolver(Solver):
     def gap(self, state: State) -> Array:
         """The paper's certificate Δ(r̃): `value + r̃ * violation - lower_bound`."""
         return state.value - state.lower_bound + weigh(state.violation, self._radius(state))
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        """The gap is absolute, and `_error` allows for the value's size."""
+        size = jnp.maximum(1, jnp.abs(state.value))
+        return Evidence(state.carry.scales.replace(objective=size), bounds_by_means=True)
 
     def _radius(self, state: State) -> Array:
         return state.carry.radius

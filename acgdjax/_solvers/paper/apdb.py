@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._audit.claim import Evidence
 from acgdjax._control import select
 from acgdjax._flat.problem import Evaluation, FlatProblem
 from acgdjax._numerics import by_precision, count
@@ -58,6 +59,7 @@ class APDB(Solver):
     """
 
     last_iterate: bool = static(default=False, kw_only=True)
+    _is_audited = True
 
     def __post_init__(self) -> None:
         options.read_all(self)
@@ -86,6 +88,9 @@ class APDB(Solver):
             stats=state.stats.add(gradient_calls=calls, matvecs=2 * trial.number),
             carry=(memory, scales),
         )
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        return Evidence(state.carry[1])
 
 
 def _backtrack(problem: FlatProblem, memory: _Memory, enabled: Array) -> _Trial:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._audit.claim import Evidence
 from acgdjax._flat.problem import FlatProblem
 from acgdjax._solvers.base import Solver
 from acgdjax._solvers.paper.outer import Outer, Stepper
@@ -16,6 +17,8 @@ from acgdjax._termination.residuals import Scales
 
 class FixedSolver(Solver):
     """A solver that trusts its `smoothness`, and stops on the residuals."""
+
+    _is_audited = True
 
     if TYPE_CHECKING:
         # Subclasses declare the fields, each in the order of its own signature.
@@ -35,6 +38,9 @@ class FixedSolver(Solver):
         stats = state.stats.add(gradient_calls=2, matvecs=last.step.matvecs)
         state = state.replace(stats=stats, carry=(outer, scales))
         return state.conclude(last.refused, Status.STALLED)
+
+    def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
+        return Evidence(state.carry[1])
 
     def _stepper(self, problem: FlatProblem, x0: Array) -> Stepper:
         raise NotImplementedError

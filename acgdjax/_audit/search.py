@@ -1,0 +1,133 @@
+"""The points that may refute a claim, and what the user's functions show there.
+
+Gradients, curvatures and the reading of the traced code only suggest points. Values decide.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from acgdjax._audit import corners
+from acgdjax._audit.claim import Claim, Values
+from acgdjax._audit.model import QuadraticModel
+from acgdjax._audit.trials import Rays, Trials
+from acgdjax._audit.valleys import Valley, find_valley
+from acgdjax._control import when
+from acgdjax._numerics import count, epsilon, probe
+
+# A move that promises a fall is tried at these shares of its length.
+_SHARES = 0.2 ** np.arange(10)
+# These multiples of a random move by one rounding show how many digits the value has.
+_JITTERS = np.array([0, 1, -1, 2, -2, 3, -3])
+# No convex function falls further than its tangent. A fall of this many times as much is rounding.
+_TANGENTS = 2
+# Far down a valley the search sees only a part of it, so this share of the margin is enough.
+_GLIMPSE = 0.1
+
+
+class Findings(NamedTuple):
+    """What the search showed.
+
+    Attributes:
+        trials: The points.
+        values: The functions at each.
+        falls: How far below the claimed value each shows the optimum to be.
+        start_falls: The same for the start of the solve, by each point's own measure.
+        is_unclear: Whether the functions contradict the solve at its own point, or rounding hides
+            the value or a valley.
+        has_false_tangent: Whether the Lagrangian is below its tangent, on which every proof rests.
+        gradient_calls: The gradients and the Hessian's products that it took.
+    """
+
+    trials: Trials
+    values: Values
+    falls: Array
+    start_falls: Array
+    is_unclear: Array
+    has_false_tangent: Array
+    gradient_calls: Array
+
+
+def search(claim: Claim, start: Array) -> Findings:
+    """Look at the point itself, at the start, down any valley, and inwards from any corner."""
+    x, is_solved = claim.state.point, claim.is_solved
+    jitter, valley = epsilon(x) * x * probe(x, 0), _valley(claim)
+    promises = valley.falls[:, None] * _SHARES.astype(x.dtype)
+    corner_rays, corner_calls = _corner_rays(claim, start)
+    rays = {
+        "here": Rays(jitter[None], _JITTERS, (_JITTERS == 0) | (is_solved & claim.may_be_noise)),
+        "start": Rays((start - x)[None], np.ones(1), True),
+        "valley": Rays(valley.moves, _SHARES, promises > claim.margin),
+        **corner_rays,
+    }
+    trials = Trials(claim.problem, x, rays)
+    values = Values(*trials.measure(claim.measure, len(Values._fields)))
+
+    # Near a corner, the multipliers' errors do no more work than the residuals allow.
+    is_near, plain = trials.join({"descent": True}, False), values.value + values.priced
+    falls = claim.falls(jnp.where(is_near, plain, values.merit), values.value)
+    ceilings = trials.join({"valley": _TANGENTS * promises}, x.dtype.type(np.inf))
+    near_start, far_start = (trials.part(each, "start")[0, 0] for each in (plain, values.merit))
+
+    hidden = trials.part(claim.falls(values.merit - values.rounding, values.value), "valley")
+    is_unclear = jnp.any((hidden > claim.margin) & (hidden <= _TANGENTS * promises))
+    is_unclear |= claim.is_far & valley.is_flat & (valley.falls[-1] > _GLIMPSE * claim.margin)
+    return Findings(
+        trials=trials,
+        values=values,
+        falls=jnp.where(falls <= ceilings, falls, 0),
+        start_falls=claim.state.value - jnp.where(is_near, near_start, far_start),
+        is_unclear=is_unclear | _is_misreported(claim, jitter, trials, values),
+        has_false_tangent=_has_false_tangent(claim, rays.get("inward"), trials, values),
+        gradient_calls=count(is_solved) + valley.products + corner_calls,
+    )
+
+
+def _valley(claim: Claim) -> Valley:
+    """The search may cost as many products as the solve took gradients."""
+    state = claim.state
+    if claim.problem.simple.custom:
+        return Valley.none(state.point)
+    is_decided = (state.value - state.lower_bound <= claim.margin) | claim.evidence.is_definite
+    budget = jnp.where(claim.is_solved & ~is_decided, state.stats.gradient_calls, 0)
+    near = claim.model, claim.at, state.multipliers, claim.units, claim.work
+    return find_valley(QuadraticModel(*near, claim.evidence.has_factorized), claim.margin, budget)
+
+
+def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:
+    """Rays to the inside, and down the gradient that is found there. Also the gradients spent."""
+    problem, x, multipliers = claim.problem, claim.state.point, claim.state.multipliers
+    if not corners.may_have_corners(problem):
+        return {}, count(0)
+    corner = corners.on_corner(problem, x) | jnp.all(x == start)
+    inward, descends = corners.inward_rays(problem, x), claim.is_solved & jnp.any(corner)
+
+    def descend(way: tuple[Array, Array]) -> tuple[Array, Array]:
+        return corners.descent_from_inside(problem, x, multipliers, *way, corner)
+
+    ways = inward, corners.inward_lengths(x)[1:3]  # beyond a wide guard, and short of a near answer
+    nothing = jnp.zeros_like(inward), jnp.zeros(len(inward), x.dtype)
+    moves, falls = when(descends, lambda: lax.map(descend, ways), nothing)
+    # A kink's plane can be false anywhere, and a solve that failed may have stopped anywhere.
+    looks_inwards = jnp.any(corner) | ~claim.is_solved | (claim.evidence.contact is not None)
+    rays = {
+        "inward": Rays(inward, corners.inward_lengths(x), looks_inwards),
+        "descent": Rays(moves, _SHARES, falls[:, None] * _SHARES.astype(x.dtype) > claim.margin),
+    }
+    return rays, len(inward) * count(descends)
+
+
+def _is_misreported(claim: Claim, jitter: Array, trials: Trials, values: Values) -> Array:
+    rate = jnp.nan_to_num(claim.at.gradient @ jitter, posinf=0, neginf=0)
+    expected = claim.state.value + rate * _JITTERS.astype(rate.dtype)
+    is_off = jnp.abs(trials.part(values.value, "here")[0] - expected) > claim.value_margin
+    return jnp.any(is_off) | (trials.part(values.overshoot, "here")[0, 0] > 0)
+
+
+def _has_false_tangent(claim: Claim, inward: Rays | None, trials: Trials, values: Values) -> Array:
+    if inward is None or claim.evidence.contact is not None:
+        return jnp.array(False)
+    level, found = trials.part(values.smooth, "here")[0, 0], trials.part(values.smooth, "inward")
+    return jnp.any(corners.sags(level, (inward.moves @ claim.slope)[:, None], found, claim.terms))
