@@ -1,4 +1,4 @@
-"""Solve thousands of generated problems with known answers, and count false verdicts."""
+"""Solve thousands of generated problems with known answers, and count false claims."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -54,13 +54,15 @@ def cells(config: Config) -> Sequence[Cell]:
 
 def run(config: Config, cell: Cell) -> Sequence[Row]:
     end = min(cell["first_seed"] + _PER_CELL, _last_seed(config, cell) + 1)
-    rows = []
+    rows, tol = [], known_problems.TOLERANCES[cell["dtype"]]
     for seed in range(cell["first_seed"], end):
         problem, labels = _problem(cell, seed)
-        solution = known_problems.solve(problem, cell["dtype"])
-        verdict = known_problems.judge(problem, solution, known_problems.TOLERANCES[cell["dtype"]])
+        solution, derivative = known_problems.differentiate(problem, cell["dtype"], seed)
+        verdict = known_problems.judge(problem, solution, tol)
         status = ax.Status(int(solution.status)).name
         result = {"status": status, "steps": int(solution.stats.steps)}
+        result["derivative"] = derivative.outcome(tol) if solution.success else "none"
+        result["derivative_error"] = derivative.error()
         rows.append(labels | result | verdict._asdict())
     return rows
 
@@ -68,14 +70,17 @@ def run(config: Config, cell: Cell) -> Sequence[Row]:
 def table(config: Config, rows: pd.DataFrame) -> str:
     if "built" not in rows:
         rows = rows.assign(built=np.where(rows["miss"] > 0, "infeasible", "feasible"))
+    if "derivative" not in rows:  # older results
+        rows = rows.assign(derivative="none")
     text = _counts(rows, ["dtype", "size", "built"])
     if isinstance(config.problems, dict):
         text += "\nBy family:\n\n" + _counts(rows, ["dtype", "family"])
         text += "\nIn all:\n\n" + _counts(rows, ["dtype"])
-    false = rows[rows["outcome"] == "false"]
+    false = rows[(rows["outcome"] == "false") | (rows["derivative"] == "false")]
     if len(false):
         columns = ["dtype", "size", "seed", "family", "twist", "miss", "status", "value_error"]
-        text += "\nFalse verdicts:\n\n" + report.markdown(false.filter(columns))
+        columns += ["derivative_error"]
+        text += "\nFalse verdicts and derivatives:\n\n" + report.markdown(false.filter(columns))
     return text
 
 
@@ -103,13 +108,14 @@ def _problem(cell: Cell, seed: int) -> tuple[known_problems.Problem, Row]:
     if "family" not in cell:
         recipe = known_problems.Recipe.from_seed(seed, cell["size"])
         return known_problems.build(recipe), recipe._asdict()
-    problem = known_problems.generate(cell["family"], seed, cell["size"])
+    problem = known_problems.generate(cell["family"], seed, cell["size"], cell["dtype"])
     unsolvable = "infeasible" if problem.ray is None else "unbounded"
     return problem, {"seed": seed, "built": unsolvable if problem.solution is None else "feasible"}
 
 
 def _counts(rows: pd.DataFrame, keys: list[str]) -> str:
     outcomes = {name: rows["outcome"] == name for name in ("right", "undecided", "false")}
+    outcomes |= {f"derivative_{name}": rows["derivative"] == name for name in outcomes}
     summary = (
         rows.assign(**outcomes)
         .groupby(keys, sort=False)

@@ -1,7 +1,8 @@
 """Random convex problems whose answer is known, and a judge that uses only NumPy."""
 
-from experiments.known_problems.catalogue import ALL_FAMILIES, HELD_OUT, generate
+from experiments.known_problems.catalogue import ALL_FAMILIES, HELD_OUT, TRAPS, generate
 from experiments.known_problems.classic import FAMILIES, MISSES, TWISTS, KnownProblem, Recipe, build
+from experiments.known_problems.derivatives import Derivative, differentiate
 from experiments.known_problems.problem import Problem, Units
 from experiments.known_problems.verdicts import (
     TOLERANCES,
@@ -18,7 +19,9 @@ __all__ = [
     "HELD_OUT",
     "MISSES",
     "TOLERANCES",
+    "TRAPS",
     "TWISTS",
+    "Derivative",
     "KnownProblem",
     "Problem",
     "Recipe",
@@ -26,6 +29,7 @@ __all__ = [
     "Verdict",
     "arguments",
     "build",
+    "differentiate",
     "generate",
     "in_original_units",
     "judge",

@@ -39,14 +39,19 @@ def is_fault(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    """Whether this is a date. Dates are never used, so the order of day and month is no matter."""
+    """Whether this is a date. Dates are only compared, so day and month may be in any order."""
     return bool(_DATE.fullmatch(text))
 
 
 def refuse(column: pd.Series, wrong: pd.Series, complaint: str) -> None:
-    """Raise for the first `wrong` cell, if any. A column's index holds its line numbers."""
+    """Raise for the first `wrong` cell, if any."""
     if wrong.any():
-        line, others = wrong.idxmax(), int(wrong.sum()) - 1
-        cell = repr(column[line]) if column[line] else "the empty cell"
-        more = f" (and {others} more in this column)" if others else ""
-        raise ValueError(f"line {line}, column {column.name!r}: {cell} {complaint}{more}")
+        raise ValueError(point_at(column, wrong, complaint))
+
+
+def point_at(column: pd.Series, wrong: pd.Series, complaint: str) -> str:
+    """A sentence on the first `wrong` cell. A column's index holds its line numbers."""
+    line, others = wrong.idxmax(), int(wrong.sum()) - 1
+    cell = repr(column[line]) if column[line] else "the empty cell"
+    more = f" (and {others} more in this column)" if others else ""
+    return f"line {line}, column {column.name!r}: {cell} {complaint}{more}"

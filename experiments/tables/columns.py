@@ -24,6 +24,7 @@ _INDEX_WORDS = {"id", "index", "idx", "row", "no", "nr", "number", "obs", "#"}
 _SERIAL_DATES = (25569, 54789)
 # No return is this large, and no date written as a number is smaller.
 _LEAST_DATE = 1000
+NUMBERED_DATES = "dates or identifiers as numbers"
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -119,14 +120,19 @@ def why_no_feature(
 def why_no_asset(cells: pd.Series, values: pd.Series) -> str | None:
     """The reason, if any, why a column of numbers is not an asset's returns."""
     words, is_whole = _words(cells), (values % 1 == 0).all()
-    is_time = bool(words & (_DATE_WORDS | _TIME_WORDS))
+    is_time = names_a_time(cells)
     if values.min() >= _LEAST_DATE and (is_time or is_whole or _is_sorted(values)):
-        return "dates or identifiers as numbers"
+        return NUMBERED_DATES
     if is_whole and values.min() >= 0 and values.any():
         counts = len(values) > 2 and values.is_unique and _is_sorted(values)
         is_index = _is_unnamed(cells) or words & _INDEX_WORDS or counts
         return "periods" if is_time else "row numbers" if is_index else None
     return None
+
+
+def names_a_time(column: pd.Series) -> bool:
+    """Whether the column's name has a word such as date or month."""
+    return bool(_words(column) & (_DATE_WORDS | _TIME_WORDS))
 
 
 def _where(column: pd.Series, test: Callable[[str], object]) -> pd.Series:

@@ -15,6 +15,7 @@ from experiments.tables import columns
 from experiments.tables.cells import refuse
 from experiments.tables.layout import SUMMARY, find_table
 from experiments.tables.numbers import to_numbers
+from experiments.tables.suspects import note_codes, note_repeated_dates
 from experiments.tables.text import read_rows
 
 _UNREADABLE = (OSError, EOFError, csv.Error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
@@ -72,6 +73,8 @@ def read_examples(file: str, named: Sequence[str]) -> Table:
         table.data = pd.DataFrame(data)
         if len(data) == len(set(named)):
             raise ValueError(f"no column is left as a feature{_reasons(table)}")
+        features = [name for name in data if name in numbers and name not in named]
+        note_codes(cells, numbers[features], table.notes, is_one_unit=False)
     return table
 
 
@@ -96,6 +99,10 @@ def read_returns(file: str) -> Table:
             raise ValueError(
                 f"line {returns.index[-1]} is the total or the mean of the rows above; remove it"
             )
+        note_codes(cells, returns, table.notes, is_one_unit=True)
+        labels = cells.drop(columns=returns.columns)
+        numbered = [name for name in labels if table.left_out[name] == columns.NUMBERED_DATES]
+        note_repeated_dates(labels, numbered, table.notes)
     return table
 
 
