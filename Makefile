@@ -6,7 +6,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 VENV ?= .venv
 RUN := $(VENV)/bin/python -m
 
-.PHONY: demo test test-experiments test-all test-quick lint docs
+.PHONY: demo test test-slow test-experiments test-all test-quick lint docs
 .SECONDARY:
 
 demo: $(VENV)/.installed-demo
@@ -21,16 +21,20 @@ test: $(VENV)/.installed-test
 test-experiments: $(VENV)/.installed-test
 	$(RUN) pytest -n 2 $(EXPERIMENTS) $(ARGS)
 
-# Both, with the further cases of the slowest tests, each of which compiles a solver of its own.
+# The cases marked slow, which the two targets above leave out.
+test-slow: $(VENV)/.installed-test
+	$(RUN) pytest -n 2 --dist loadfile -m slow $(ARGS)
+
+# All three in one run.
 test-all: $(VENV)/.installed-test
 	$(RUN) pytest -n 2 --dist loadfile --all $(ARGS)
 
 # What leans hardest on JAX's own version: tracing, caching, transformations and sharding.
 QUICK := $(addprefix tests/test_,jax_settings.py factorizations.py shard_map.py rowwise_jacobian.py \
-	interface.py)
+	interface.py upgrade_flags.py kink_discovery.py analyses_against_jax.py)
 
 test-quick: $(VENV)/.installed-test
-	$(RUN) pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
+	$(RUN) pytest -n 2 --dist loadfile --all $(QUICK) $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(RUN) ruff check .

@@ -1,4 +1,3 @@
-import collections
 import gc
 import multiprocessing
 import os
@@ -36,18 +35,11 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave out the slow cases, unless they are asked for by `--all` or by name."""
-    if config.getoption("all") or config.getoption("keyword") or "::" in "".join(config.args):
+    """Leave out the slow cases, unless `--all`, `-k`, `-m` or a test's name chooses what runs."""
+    if any(map(config.getoption, ["all", "keyword", "markexpr"])) or "::" in "".join(config.args):
         return
-    seen, kept, left_out = collections.Counter(), [], []
-    for item in items:
-        mark = item.get_closest_marker("slow")
-        seen[item.function] += 1
-        (left_out if mark and seen[item.function] > mark.kwargs.get("after", 0) else kept).append(
-            item
-        )
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = kept
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
+from marks import slow
 from reference_models import (
     DOMAINS,
     REGULARIZERS,
@@ -45,13 +46,12 @@ def check(domain, penalty, solver=None):
         ("box", "l1"),
         ("nonnegative", "group"),
         ("simplex", "l2"),
-        ("ball", "elastic"),
-        ("l1_ball", "uneven_l2"),
-        ("projection", "none"),
-        ("space", "prox"),
+        slow("ball", "elastic"),
+        slow("l1_ball", "uneven_l2"),
+        slow("projection", "none"),
+        slow("space", "prox"),
     ],
 )
-@pytest.mark.slow(after=3)
 def test_domains_and_regularizers(domain, penalty):
     check(domain, penalty)
 
@@ -62,12 +62,11 @@ def test_domains_and_regularizers(domain, penalty):
         ("identity", "sliding", "simplex", "none"),
         ("identity", "exact", "box", "elastic"),
         ("diagonal", "sliding", "box", "l1"),
-        ("diagonal", "exact", "simplex", "l2"),
-        ("dense", "sliding", "simplex", "elastic"),
-        ("dense", "exact", "box", "l2"),
+        slow("diagonal", "exact", "simplex", "l2"),
+        slow("dense", "sliding", "simplex", "elastic"),
+        slow("dense", "exact", "box", "l2"),
     ],
 )
-@pytest.mark.slow(after=3)
 def test_metrics_and_steps(metric, step, domain, penalty):
     check(domain, penalty, ax.RestartedACGD(metric, step))
 
@@ -84,8 +83,7 @@ def last_linear_row(x, data):
     return data.A[3] @ x + 10.0
 
 
-@pytest.mark.parametrize("jacobian", ["dense", "matrix_free"])
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("jacobian", ["dense", slow("matrix_free")])
 def test_every_constraint_form_in_one_list(jacobian):
     pressed = np.zeros(10, bool)
     for seed in SEEDS:
@@ -137,10 +135,13 @@ def with_custom_vjp(function):
 
 @pytest.mark.parametrize(
     "wrap",
-    [ax.Oracle, lambda function: ax.Oracle(in_numpy(function), host=True), with_custom_vjp],
+    [
+        ax.Oracle,
+        slow(lambda function: ax.Oracle(in_numpy(function), host=True)),
+        slow(with_custom_vjp),
+    ],
     ids=["oracle", "host oracle", "custom_vjp"],
 )
-@pytest.mark.slow(after=1)
 def test_derivatives_written_by_hand(wrap):
     f, g = wrap(objective_by_hand), wrap(rows_by_hand)
     for seed in SEEDS:
@@ -172,17 +173,21 @@ def test_pytree_variables_with_a_tree_of_domains_and_of_weights():
     assert_agrees(solution, answer, joined(solution.x))
 
 
-def test_a_hundred_constraints_take_few_gradient_calls_with_sliding_steps():
-    data = random_qcqp(0, n=200, quadratic=100, linear=0)
-    solution = ax.minimize(
-        objective,
-        np.zeros(200),
+def slide_over(data):
+    rows, solver = (
         ax.Quadratic.from_factors(data.B, data.q, data.r),
-        args=(data,),
-        solver=ax.RestartedACGD(metric="identity", step="sliding"),
+        ax.RestartedACGD("identity", "sliding"),
     )
-    assert solution.success
-    assert solution.stats.gradient_calls <= 60
+    return ax.minimize(objective, np.zeros(200), rows, args=(data,), solver=solver)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hundred_constraints_take_about_the_gradient_calls_of_ten_with_sliding_steps(seed):
+    data = random_qcqp(seed, n=200, quadratic=100, linear=0)
+    solution, fewer = slide_over(data), slide_over(random_qcqp(seed, n=200, quadratic=10, linear=0))
+    assert solution.success and fewer.success
+    assert solution.stats.gradient_calls <= 2 * fewer.stats.gradient_calls
+    assert solution.stats.steps <= 60  # about 20 are usual
     assert solution.stats.hessian_calls == 0
     # Clarabel needs many seconds here. The Lagrangian's minimum proves the value instead.
     weights = np.asarray(solution.multipliers)

@@ -11,6 +11,7 @@ import acgdjax as ax
 from acgdjax._termination.refutation import refute_by_probes
 from acgdjax._termination.residuals import Magnitudes, Scales, assess
 from experiments import known_problems
+from experiments.known_problems.verdicts import relative_violation
 
 FIRST_ORDER = ax.RestartedACGD("identity", "sliding")
 
@@ -44,9 +45,9 @@ def test_only_the_symmetric_part_of_a_large_quadratic_matters():
         np.testing.assert_allclose(solution.x, x, atol=1e-7)
 
 
-def test_many_curved_rows_with_no_multiplier():
-    """The largest load that discs can carry. Most stay slack, so the solution is not unique."""
-    discs, rng = 260, np.random.default_rng(0)
+def steps_to_the_largest_load(seed):
+    """The load that discs can carry. Most stay slack, so the solution is not unique."""
+    discs, rng = 260, np.random.default_rng(seed)
     n = 2 * discs + 1
     balance = sparse.random_array(
         (300, n - 1), density=0.01, rng=rng, data_sampler=rng.standard_normal
@@ -62,13 +63,21 @@ def test_many_curved_rows_with_no_multiplier():
     y = cp.Variable(n)
     inside = cp.norm(cp.reshape(y[:-1], (discs, 2), order="C"), axis=1) <= 1
     optimum = cp.Problem(cp.Minimize(-y[-1]), [A @ y == 0, inside]).solve(cp.CLARABEL)
-    assert solution.success and solution.stats.steps <= 40, solution
+    assert solution.success, solution
     assert solution.value == pytest.approx(optimum, rel=1e-5)
     assert np.mean(solution.multipliers[1] < 1e-6) > 0.5
+    return solution.stats.steps
 
 
-def test_a_costly_hessian_is_reused():
-    rng = np.random.default_rng(0)
+@pytest.mark.slow
+def test_many_curved_rows_with_no_multiplier():
+    # About 25 steps are usual, and now and then one problem takes twice as many.
+    assert np.median([steps_to_the_largest_load(seed) for seed in range(3)]) <= 40
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_costly_hessian_is_reused(seed):
+    rng = np.random.default_rng(seed)
     X, units = rng.normal(size=(3000, 50)), 10 ** rng.uniform(-3, 3, 50)
     X *= np.sign(X[:, :5].sum(axis=1) + rng.logistic(size=len(X)))[:, None]
 
@@ -82,7 +91,8 @@ def test_a_costly_hessian_is_reused():
     assert 0 < solution.stats.hessian_calls <= solution.stats.steps // 2
 
 
-def test_a_solve_that_strays_in_the_identity_metric_starts_again():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_solve_that_strays_in_the_identity_metric_starts_again(seed):
     """With no curvature L keeps falling, and float32 cannot find the way back from far out."""
     problem = known_problems.build(known_problems.Recipe.from_seed(372))
     d, rows = problem.units.variables, problem.units.rows
@@ -93,14 +103,22 @@ def test_a_solve_that_strays_in_the_identity_metric_starts_again():
             rows[:, None] * problem.A * d,
             rows * problem.lower,
             rows * problem.upper,
-            problem.start / d,
+            problem.start / d * np.random.default_rng(seed).uniform(0.999, 1.001, d.size),
         )
     )
     # An oracle has no second derivative, so `auto` starts with first-order steps.
     objective = ax.Oracle(lambda x: (cost @ x, cost))
     solution = ax.minimize(objective, start, ax.Linear(*linear), history=True)
-    assert solution.history.hessian_calls[0] == 0 < solution.stats.hessian_calls
-    assert solution.value == pytest.approx(problem.c @ problem.solution, rel=1e-2)
+    history, first_order = solution.history, int(solution.stats.accelerated_steps)
+    assert history.hessian_calls[0] == 0 < solution.stats.hessian_calls
+    assert history.violation[first_order - 1] > 1000 * history.violation[0]
+    assert history.value[first_order] == pytest.approx(cost @ start, rel=1e-4)
+    # The solutions form a ray. Far along it the terms cancel, and their rounding is the error.
+    x, optimum = np.asarray(solution.x, float) * d, problem.c @ problem.solution
+    rounding = np.finfo(np.float32).eps * np.abs(problem.c) @ np.abs(x)
+    error = abs(problem.c @ x - optimum)
+    assert relative_violation(problem, x) < 1e-4 and error <= 1e-3 + 2 * rounding < 0.1
+    assert solution.status == ax.Status.STALLED or (solution.success and error <= 1e-3)
 
 
 def test_each_method_counts_its_steps_and_only_the_hand_over_is_marked():

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 from scipy import optimize
 
 import acgdjax as ax
@@ -13,7 +14,7 @@ def choose(cost, smoothing):
     return ax.minimize(lambda x: cost * x, 0.5, domain=ax.Box(0, 1), derivative_smoothing=smoothing)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 def test_a_linear_program_passes_a_gradient_and_keeps_its_solution(dtype):
     def on_path(cost, smoothing=0.1):  # the root of cost = smoothing * (1 / x - 1 / (1 - x))
         return 0.5 + (smoothing - np.hypot(smoothing, cost / 2)) / cost
@@ -63,6 +64,7 @@ def test_curved_rows_and_an_equality_agree_with_the_barrier_problem():
     np.testing.assert_allclose(jax.jvp(outcome, [p], [direction])[1], difference, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_inactive_row_passes_a_gradient_and_an_infeasible_problem_none():
     def nearest(limit):
         options = {"domain": ax.NonNegative(), "derivative_smoothing": 0.1}

@@ -72,7 +72,6 @@ def differentiate(request):
     return run
 
 
-@pytest.mark.slow(after=1)
 def test_infinite_bounds(differentiate):
     solution, x, value, multipliers = differentiate()
     assert_close(x["p"], DISC_JACOBIAN)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
+from marks import named, slow
 
 import acgdjax as ax
 from acgdjax._flat import blocks
@@ -57,8 +58,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
-@pytest.mark.slow(after=2)
+@pytest.mark.parametrize("transform", named(TRANSFORMS, quick=["jacfwd", "jacrev"]))
 def test_transforms_match_the_closed_form(transform):
     assert_close(transform(on_disc)(P), transform(on_disc_by_hand)(P))
 
@@ -81,7 +81,7 @@ def test_float32_while_float64_is_enabled():
 
 @pytest.mark.parametrize(
     "solver",
-    [ax.ACGD(8.0), ax.ACGDS(8.0), ax.AdaptiveACGD(), ax.AdaptiveACGDS(), ax.APDB()],
+    [ax.ACGD(8.0), slow(ax.ACGDS(8.0)), slow(ax.AdaptiveACGD()), ax.AdaptiveACGDS(), ax.APDB()],
     ids=lambda solver: type(solver).__name__,
 )
 def test_the_papers_solvers(solver):
@@ -202,8 +202,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("solve", CASES, ids=lambda solve: solve.__name__)
-@pytest.mark.slow(after=2)
+@pytest.mark.parametrize(
+    "solve",
+    named({solve.__name__: solve for solve in CASES}, quick=["constraint_forms", "supplied_prox"]),
+)
 def test_first_and_second_derivatives_match_central_differences(solve, monkeypatch):
     # As for a large P, which is not symmetrised. This one is symmetric and its changes are not.
     monkeypatch.setattr(blocks, "_SMALL_QUADRATIC", 0)
@@ -233,6 +235,7 @@ def test_first_and_second_derivatives_match_central_differences(solve, monkeypat
             assert_close(curvature[key], second[key], atol=1e-4, err_msg=f"{name}, {key}")
 
 
+@pytest.mark.slow
 def test_reverse_mode_matches_jaxopt_on_a_quadratic_program():
     with warnings.catch_warnings(action="ignore"):
         jaxopt = pytest.importorskip("jaxopt")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from marks import slow
 
 import acgdjax as ax
 
@@ -27,6 +28,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(read(page))
 ]
+SLOW_PAGES = {"applications.md", "batches.md", "large-problems.md", "migration.md", "sparse.md"}
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("acgdjax/**/*.py"))
@@ -34,7 +36,10 @@ MODULES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [(slow if page.name in SLOW_PAGES else pytest.param)(page, id=page.name) for page in PAGES],
+)
 def test_page(page, tmp_path, monkeypatch):
     """The blocks of a page run in order, in one namespace."""
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 
 import acgdjax as ax
 
@@ -86,7 +87,7 @@ def test_a_sweep():
     assert_fit_for_accelerators(lower(lambda batch: ax.sweep(solve, batch, chunk_size=2), 5, 3))
 
 
-@pytest.mark.parametrize("n", [3, 300], ids=["direct", "iterative"])
+@pytest.mark.parametrize("n", [3, slow(300)], ids=["direct", "iterative"])
 def test_a_gradient(n):
     gradient = jax.grad(lambda target: solve(target, LIGHT).x[0])
     assert_fit_for_accelerators(lower(gradient, n, platforms=["cuda"]))

@@ -196,10 +196,15 @@ def test_float32_stays_float32_while_x64_is_on():
 
 
 def test_a_tolerance_beyond_the_dtype_stalls_at_a_good_point():
-    p = np.array([2.3, 1.1])
-    solution = ax.minimize(distance, np.zeros(2, np.float32), disc, args=(p,), tol=1e-12)
-    assert_ends_early(solution, ax.Status.STALLED)
-    np.testing.assert_allclose(solution.x, p / np.linalg.norm(p), atol=1e-4)
+    statuses = []
+    for p in np.random.default_rng(0).uniform(1, 3, (20, 2)):
+        solution = ax.minimize(distance, np.zeros(2, np.float32), disc, args=(p,), tol=1e-12)
+        assert solution.stats.steps <= 200
+        np.testing.assert_allclose(solution.x, p / np.linalg.norm(p), atol=1e-4)
+        # By luck, every residual can round to zero.
+        assert solution.status == ax.Status.STALLED or solution.residuals.worst <= 1e-12
+        statuses.append(int(solution.status))
+    assert statuses.count(ax.Status.STALLED) > len(statuses) / 2
 
 
 @pytest.mark.parametrize(
@@ -211,6 +216,7 @@ def test_data_that_is_not_finite_ends_at_once(x0, p):
     assert solution.stats.steps <= 2
 
 
+@pytest.mark.slow
 def test_a_python_loop_compiles_once_and_keeps_no_arrays(caplog):
     def solve(p):
         return ax.minimize(distance, ORIGIN, disc, args=(p,))

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from marks import slow
 
 ROOT = Path(__file__).parent.parent
 # The dependencies and the build backend are those of the test environment, so nothing is fetched.
@@ -39,8 +40,7 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("package", [wheel, slow(git_url)])
 def test_the_readme_example_runs_when_installed(package, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "acgdjax", source / "acgdjax")

@@ -66,12 +66,19 @@ def test_the_users_function_is_still_checked(objective):
     assert jax.numpy_dtype_promotion.value == "strict"
 
 
-def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
-    monkeypatch.setitem(_compiler._CPU_OPTIONS, "xla_cpu_no_such_option", False)
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
-    options = _compiler._options(tiny=True)
-    assert "xla_disable_hlo_passes" in options
-    assert not {"xla_cpu_no_such_option", "xla_backend_optimization_level"} & options.keys()
+def test_the_choice_of_emitters_is_the_only_compiler_option(monkeypatch):
+    """A lower optimisation level aborts LLVM on some processors with AVX-512."""
+    monkeypatch.setenv("XLA_FLAGS", "")
+    has_old_emitters = jax.__version_info__ < (0, 11)
+    expected = {"xla_cpu_use_fusion_emitters": False} if has_old_emitters else None
+    assert _compiler._options() == expected
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
+    assert _compiler._options() is None
+
+
+def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
+    monkeypatch.setattr(_compiler, "_NEW_EMITTERS", "xla_cpu_no_such_option")
+    assert _compiler.tuned_jit(lambda x: x + 1)(1.0) == 2
 
 
 def test_a_later_vmap_is_not_checked_either():

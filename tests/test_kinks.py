@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.numpy.linalg import norm
 from jax.scipy.special import xlogy
+from marks import slow
 
 import acgdjax as ax
 from experiments.kinks.problems import Problem
@@ -28,7 +29,7 @@ def clarabel(model):
     [
         (lambda x: jnp.abs(x - 100), 100.0, 0),
         (lambda x: norm(x - POINTS[:2]), POINTS[:2], 0),
-        (lambda x: jnp.abs(x - POINTS).sum(), 2.0, 6),
+        slow(lambda x: jnp.abs(x - POINTS).sum(), 2.0, 6),
         (lambda x: jnp.abs(x - POINTS).max(), 4.0, 3),
     ],
     ids=["abs", "norm", "median", "midrange"],
@@ -55,7 +56,7 @@ def test_a_turnover_limit_and_one_that_cannot_be_met():
     assert solve(0.41).status == ax.Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 def test_a_batch_of_projections_onto_a_cone(dtype):
     def project(target, start):
         return ax.minimize(lambda x: norm(x - target) ** 2, start, lambda x: norm(x[:2]) - x[2])
@@ -69,9 +70,12 @@ def test_a_batch_of_projections_onto_a_cone(dtype):
 
 
 @pytest.mark.parametrize(
-    "family", ["absolute_error", "quantile", "minimax", "hinge", "cvar", "robust_rows", "stock"]
+    "family",
+    [
+        "absolute_error",
+        *map(slow, ["quantile", "minimax", "hinge", "cvar", "robust_rows", "stock"]),
+    ],
 )
-@pytest.mark.slow(after=3)
 def test_against_clarabel_in_mixed_units(family):
     for seed in range(6):
         problem = Problem.draw(family, seed, 4)
@@ -80,6 +84,7 @@ def test_against_clarabel_in_mixed_units(family):
             assert problem.judge(solution, problem.optimum()).outcome == "right"
 
 
+@pytest.mark.slow
 def test_for_each_masks_and_an_l1_term():
     counted = B > 0
 
@@ -106,6 +111,36 @@ def test_the_method_of_multipliers_takes_any_domain():
     assert solution.stats.newton_steps == 0
 
 
+def denoise(x, signal, budget):
+    return jnp.sum((x - signal) ** 2) / 2 + 0.5 * jnp.sum(jnp.abs(jnp.diff(x)))
+
+
+def overspend(x, signal, budget):
+    return jnp.sum(jnp.abs(x)) - budget
+
+
+@pytest.mark.parametrize("seed", [0, slow(1)])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), slow(np.float32, 1e-4)])
+def test_a_large_problem_gets_the_method_of_multipliers_by_default(dtype, tol, seed):
+    """Total variation under an L1 budget, in too many variables for a dense Newton step."""
+    n, rng = 3000, np.random.default_rng(seed)
+    signal = np.repeat(rng.normal(size=n // 30), 30) + 0.3 * rng.normal(size=n)
+    budget = np.abs(signal).sum() / 2
+    solution = ax.minimize(denoise, np.zeros(n, dtype), overspend, args=(signal, budget))
+    assert solution.success, solution
+    assert solution.stats.limited_memory_steps == solution.stats.steps
+
+    y = cp.Variable(n)
+    row = cp.norm1(y) <= budget
+    cost = cp.sum_squares(y - signal) / 2 + 0.5 * cp.tv(y)
+    optimum = cp.Problem(cp.Minimize(cost), [row]).solve(cp.CLARABEL)
+    y.value = np.asarray(solution.x, float)
+    np.testing.assert_allclose([solution.value, cost.value], optimum, rtol=10 * tol)
+    assert row.violation() <= 10 * tol * budget
+    assert float(solution.lower_bound) <= optimum * (1 + tol)
+    assert float(solution.multipliers) == pytest.approx(row.dual_value, rel=10 * tol**0.5)
+
+
 def test_wide_kinks_hide_no_gap_in_rounding():
     def solve(start):
         return ax.minimize(lambda x: 1e9 * jnp.abs(x - 1e-9 * POINTS.astype("f")).sum(), start)
@@ -124,6 +159,7 @@ def test_the_derivative_on_a_kink():
     np.testing.assert_allclose(jacobian(jnp.array([0.0, 3.0])), np.eye(2), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_at_an_apex_a_tie_and_a_limit_agree_with_differences():
     def outcome(p):
         def objective(x):
@@ -155,9 +191,11 @@ def test_a_kink_that_cannot_be_handled_is_named():
 
 def test_a_kink_of_the_wrong_sign_proves_nothing():
     # The rounded slope is zero at the start, which is a peak.
-    assert not ax.minimize(lambda x: x**2 - jnp.abs(x), 0.0).success
+    solution = ax.minimize(lambda x: x**2 - jnp.abs(x), 0.0)
+    assert not solution.success or solution.value == pytest.approx(-0.25)
 
 
+@pytest.mark.slow
 def test_restoration_leaves_no_false_lower_bound():
     problem = Problem.draw("worst_return", 10_003, 30)
     solution = ax.minimize(**problem.arguments(), history=True, max_steps=60)

@@ -11,11 +11,11 @@ from scipy import optimize
 
 import acgdjax as ax
 from experiments import generated, known_problems
-from experiments.known_problems import ALL_FAMILIES, FAMILIES, generate, judge
+from experiments.known_problems import ALL_FAMILIES, FAMILIES, TRAPS, generate, judge
 from experiments.known_problems.verdicts import relative_violation
 from experiments.runner.schema import ConfigError, build
 
-NEW = [family for family in ALL_FAMILIES if family not in FAMILIES]
+NEW = [family for family in ALL_FAMILIES if family not in (*FAMILIES, *TRAPS)]
 SOLVABLE = [family for family in NEW if family not in ("disjoint", "unbounded")]
 
 
@@ -154,6 +154,27 @@ def test_slsqp_reaches_the_optimum(family):
             options={"ftol": 1e-12, "maxiter": 500},
         )
         assert found.fun == pytest.approx(optimum / size, abs=1e-5)
+
+
+@pytest.mark.parametrize("family", TRAPS)
+def test_a_trap_is_the_same_function_for_the_solver_and_its_solution_is_least(family):
+    for seed in range(8):
+        problem, rng = generate(family, seed), np.random.default_rng(seed)
+        given, units, best = problem.arguments(np.float64), problem.units, problem.solution
+        x = rng.uniform(0.1, 0.9, best.size)
+        typed = given["objective"](x / units.variables, *given["args"])
+        assert typed / units.objective == pytest.approx(problem.objective(x)[0])
+        for row in filter(callable, given["constraints"]):
+            typed = row(x / units.variables, *given["args"]) / units.rows
+            np.testing.assert_allclose(typed, problem.rows(x)[0] - problem.upper)
+
+        assert relative_violation(problem, best) < 1e-9
+        (least, gradient), (rows, jacobian) = problem.objective(best), problem.rows(best)
+        multipliers = np.linalg.lstsq(jacobian.T, -gradient)[0]
+        for length in 0.1 ** np.arange(4):
+            moved = best + length * (x - best)
+            rise = problem.objective(moved)[0] + multipliers @ (problem.rows(moved)[0] - rows)
+            assert rise >= least - 1e-6
 
 
 def outcome(problem, status, x, lower_bound=-np.inf):

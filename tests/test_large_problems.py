@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 from scipy import sparse
 
 import acgdjax as ax
@@ -80,7 +81,7 @@ def test_a_dense_option_that_cannot_fit_is_refused(option, alternative):
         largest_array(neighbours, 1_000_000, ax.RestartedACGD(**option))
 
 
-@pytest.mark.parametrize("decades", [0, 4])
+@pytest.mark.parametrize("decades", [0, slow(4)])
 def test_sparse_rows_past_dense_sizes_reach_a_known_solution(decades):
     n, rng = 10_000, np.random.default_rng(0)
     A = sparse.random_array((n, n), density=4 / n, rng=rng, data_sampler=rng.standard_normal)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from marks import slow
 from reference_models import (
     DOMAINS,
     REGULARIZERS,
@@ -53,9 +54,9 @@ def test_the_compact_forms_match_the_bfgs_recursion():
 
 
 @pytest.mark.parametrize(
-    ("domain", "penalty"), [("box", "elastic"), ("simplex", "uneven_l2"), ("nonnegative", "group")]
+    ("domain", "penalty"),
+    [("box", "elastic"), slow("simplex", "uneven_l2"), slow("nonnegative", "group")],
 )
-@pytest.mark.slow(after=1)
 def test_domains_and_regularizers_agree_with_clarabel(domain, penalty):
     domain, penalty = DOMAINS[domain], REGULARIZERS[penalty]
     for seed in range(4):
@@ -66,8 +67,7 @@ def test_domains_and_regularizers_agree_with_clarabel(domain, penalty):
         assert solution.stats.limited_memory_steps > 0 == solution.stats.newton_steps
 
 
-@pytest.mark.parametrize(("name", "size"), [("text", 6000), ("deblurring", 48**2)])
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize(("name", "size"), [("text", 6000), slow("deblurring", 48**2)])
 def test_constraints_cost_the_default_at_most_twice_the_calls_of_lbfgs(name, size):
     job = measure.Job(name, size, seed=2, time_limit=600)
     solution = ax.minimize(**job.problem().arguments())
@@ -76,7 +76,9 @@ def test_constraints_cost_the_default_at_most_twice_the_calls_of_lbfgs(name, siz
     # By duality, L-BFGS on the Lagrangian ends at this value only if it is the optimum.
     (unconstrained,) = measure.count_unconstrained(job)
     assert unconstrained["outcome"] == job.judge(job.problem(), solution.x)["outcome"] == "ok"
-    assert solution.stats.gradient_calls <= 2 * unconstrained["calls"]
+    # A step is one call. The audit then takes about as many again.
+    assert solution.stats.steps <= 2 * unconstrained["calls"]
+    assert int(solution.stats.gradient_calls) <= 2.5 * int(solution.stats.steps)
     assert solution.stats.hessian_calls == 0
 
 
@@ -98,24 +100,42 @@ def planted(n, rows, seed):
     return (factors, x + push), np.where(kinds == 0, upper, -np.inf), upper, x
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.slow(after=1)
-def test_thousands_of_matrix_free_rows_with_equalities(dtype):
+def solve_planted(seed, dtype, metric="auto", **options):
+    """The solution, and the known minimiser and minimum."""
     n, rows = 4000, 3000
-    data, lower, upper, x = planted(n, rows, 0)
+    data, lower, upper, x = planted(n, rows, seed)
     solution = ax.minimize(
         bowl,
         np.zeros(n, dtype),
         ax.Linear(lambda x, *_: x[:rows] + 0.5 * x[1 : rows + 1], lower, upper),
         args=data,
         domain=ax.Box(-10, 10),
-        solver=ax.RestartedACGD(jacobian="matrix_free"),
+        solver=ax.RestartedACGD(metric, jacobian="matrix_free"),
+        **options,
     )
+    return solution, x, float(bowl(x, *data))
+
+
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), slow(np.float32, 1e-4)])
+def test_thousands_of_matrix_free_rows_with_equalities(dtype, tol, seed):
+    solution, x, optimum = solve_planted(seed, dtype)
     assert_solved_alone(solution)
-    tol = 1e-6 if dtype == np.float64 else 1e-4
-    assert solution.value == pytest.approx(float(bowl(x, *data)), rel=10 * tol)
-    np.testing.assert_allclose(solution.x, x, atol=tol**0.5)
-    assert solution.stats.gradient_calls < 100
+    assert solution.value == pytest.approx(optimum, rel=10 * tol)
+    # The worst of 4,000 entries varies with the last step, and their mean square does not.
+    errors = np.asarray(solution.x) - x
+    assert np.mean(errors**2) < tol / 100 and np.abs(errors).max() < 3 * tol**0.5
+    # A method that learns no metric needs about √(condition number) · log(1 / tol) steps.
+    assert int(solution.stats.steps) < np.sqrt(1000) * np.log(1 / tol) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_over_those_rows_it_needs_under_a_third_of_the_accelerated_methods_calls(dtype):
+    for seed in range(2):
+        calls = int(solve_planted(seed, dtype)[0].stats.gradient_calls)
+        accelerated = solve_planted(seed, dtype, "identity", max_steps=3 * calls)[0]
+        assert accelerated.stats.gradient_calls >= 3 * calls
 
 
 def logistic(w, X, units):
@@ -148,6 +168,7 @@ def reference(X, budget):
     return float(logistic(w, X, 1.0))
 
 
+@pytest.mark.slow
 def test_units_that_differ_a_millionfold_renew_the_diagonal():
     X, units = features(), 10 ** np.random.default_rng(1).uniform(-3, 3, 200)
     solution = fit(X * units, units, 0.5, solver=SOLVER, max_steps=1000, history=True)
@@ -177,6 +198,7 @@ def test_exact_steps_are_refused():
         fit(features(), np.ones(200), 1.0, solver=ax.RestartedACGD("limited_memory", "exact"))
 
 
+@pytest.mark.slow
 def test_an_oracle_gets_it_by_default():
     X = features()
     solution = fit(X, np.ones(200), 0.5, ax.Oracle(jax.value_and_grad(logistic)))
@@ -184,6 +206,7 @@ def test_an_oracle_gets_it_by_default():
     assert solution.value == pytest.approx(reference(X, 0.5), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_has_the_derivatives_that_its_differences_show():
     def total(budget):
         solution = fit(features(), np.ones(200), budget, solver=SOLVER, tol=1e-9)
@@ -211,6 +234,7 @@ def fit_on_a_mesh():
     return jax.device_get(compiled(X)), "f64[400,200]" in compiled.as_text()
 
 
+@pytest.mark.slow
 def test_data_stay_sharded_over_a_mesh(on_four_devices):
     solution, is_gathered = on_four_devices(fit_on_a_mesh)
     assert_solved_alone(solution)

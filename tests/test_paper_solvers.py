@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 
 import acgdjax as ax
 from acgdjax.problems import hard_convex, hard_strongly_convex, random_qcqp
@@ -113,9 +114,8 @@ def test_history_names_the_cause_of_each_restart():
     np.testing.assert_array_equal(growth, causes[1 : found.stats.steps] > 0)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["ACGD", "AdaptiveACGD", "ACGDS", "AdaptiveACGDS"])
-@pytest.mark.slow(after=2)
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.parametrize("name", ["ACGD", *map(slow, ["AdaptiveACGD", "ACGDS", "AdaptiveACGDS"])])
 def test_long_strongly_convex_runs_overflow_nothing(name, dtype):
     solver, sliding = SOLVERS[name], name.endswith("S")
     solver = solver.replace(max_inner_steps=2000) if sliding else solver

@@ -128,6 +128,7 @@ def test_labels_that_disagree_are_refused(changes, words):
         max_return(max_variance=3e-4, **labelled(NAMES) | changes)
 
 
+@pytest.mark.slow
 def test_the_published_frontier(data_dir):
     data = np.load(data_dir / "apps" / "orlib_port1.npz")
     curve = frontier(data["mean"], data["cov"], data["frontier_var"][:1900:100])
@@ -152,6 +153,7 @@ def test_wrong_input_is_named(changes, words):
         max_return(**{"mean": MEAN, "covariance": COVARIANCES, "max_variance": LIMITS} | changes)
 
 
+@pytest.mark.slow
 def test_turnover_and_cvar_limits_agree_with_cvxpy():
     scenarios = np.random.default_rng(1).multivariate_normal(MEAN, COVARIANCES[0], 50)
     w = cp.Variable(N)

@@ -21,11 +21,11 @@ def operations(solve, *inputs):
     return collections.Counter(name.split()[0].split("(")[0].strip('"') for name in names)
 
 
-def test_a_small_qcqp_is_one_small_loop():
+def test_a_small_qcqp_is_one_small_loop_and_its_audit():
     data = qcqp.in_form("quadratic", qcqp.draw(10, 20, 10, seed=0))
     counts = operations(lambda data: ax.minimize(**qcqp.arguments("quadratic", data)), data)
-    assert counts["while"] == 1
-    assert counts.total() <= 2950
+    assert counts["while"] == 4  # the steps, the rounds, the search for a valley, and its trials
+    assert counts.total() <= 4350
 
 
 def test_a_quadratic_program_has_no_line_search():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import slow
 from scipy import optimize
 
 import acgdjax as ax
@@ -64,6 +65,7 @@ def test_float32_gives_no_false_verdict(recipe):
         pytest.param(876, 30, "float32", id="a drift along a level ray, in 30 variables"),
     ],
 )
+@pytest.mark.slow
 def test_rare_problems_give_no_false_verdict(seed, size, dtype):
     outcome(Recipe.from_seed(seed, size), dtype)
 
@@ -76,15 +78,16 @@ def test_flat_and_steep_losses_from_any_start(family):
 
 
 @pytest.mark.parametrize(
-    ("seed", "size", "dtype"), [(596, 6, "float64"), (4196, 8, "float32"), (4480, 8, "float32")]
+    ("seed", "size", "dtype"),
+    [(596, 6, "float64"), slow(4196, 8, "float32"), slow(4480, 8, "float32")],
 )
 def test_linear_programs_that_are_barely_infeasible_and_have_a_falling_ray(seed, size, dtype):
     assert outcome(Recipe.from_seed(seed, size), dtype) == "right"
 
 
 def test_float32_decides_most_problems():
-    outcomes = [outcome(Recipe.from_seed(seed), "float32") for seed in range(100)]
-    assert outcomes.count("right") >= 97
+    outcomes = [outcome(Recipe.from_seed(seed), "float32") for seed in range(300)]
+    assert outcomes.count("right") >= 0.97 * len(outcomes)  # rounding decides about 1 in 100
 
 
 @settings(max_examples=100)

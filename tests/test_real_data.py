@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import slow
 from sklearn.datasets import load_breast_cancer
 
 import acgdjax as ax
@@ -35,7 +36,7 @@ def test_the_demo_prints_its_result_and_saves_a_plot(tmp_path, capsys):
     ("name", "optimum"),
     [("spambase", 0.460570494), ("german", 1.535712321), ("adult", 1.182671648)],
 )
-@pytest.mark.slow(after=1)
+@pytest.mark.slow
 def test_neyman_pearson_on_uci_data(data_dir, name, optimum):
     data = datasets.load_classification(name, data_dir)
     assert_trains(data.X, data.y, optimum)
@@ -45,8 +46,7 @@ def variance(x, cov):
     return x @ cov @ x
 
 
-@pytest.mark.parametrize("number", range(1, 6))
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("number", [1, *map(slow, [2, 3, 4, 5])])
 def test_published_frontiers(data_dir, number):
     mean, cov, returns, variances = datasets.load_portfolio(number, data_dir)
     for index in np.linspace(0, len(returns) - 1, 20).astype(int):
@@ -56,8 +56,9 @@ def test_published_frontiers(data_dir, number):
         assert solution.value == pytest.approx(variances[index], rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["HS12", "HS22", "HS43", "HS65", "HS113", "OPTPRLOC"])
-@pytest.mark.slow(after=2)
+@pytest.mark.parametrize(
+    "name", ["HS12", *map(slow, ["HS22", "HS43", "HS65", "HS113", "OPTPRLOC"])]
+)
 def test_public_qcqps(data_dir, name):
     program = datasets.load_program("qcqp", name, data_dir)
     solution = ax.minimize(**program.arguments())
@@ -67,8 +68,7 @@ def test_public_qcqps(data_dir, name):
 
 
 # In turn: a gradient that dwarfs the optimum, an eigenvalue of -1e-5, and degenerate rows.
-@pytest.mark.parametrize("name", ["DUALC1", "VALUES", "QADLITTL"])
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("name", ["DUALC1", slow("VALUES"), slow("QADLITTL")])
 def test_maros_meszaros(data_dir, name):
     program = datasets.load_program("maros_meszaros", name, data_dir)
     solution = ax.minimize(**program.arguments())

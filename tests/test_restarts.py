@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import slow
 
 import acgdjax as ax
 from acgdjax import Restart
@@ -29,7 +30,7 @@ def steps_with(cause, states):
     return found
 
 
-@pytest.mark.parametrize("kind", [ax.AdaptiveACGD, ax.AdaptiveACGDS])
+@pytest.mark.parametrize("kind", [slow(ax.AdaptiveACGD), ax.AdaptiveACGDS])
 def test_an_adaptive_method_restarts_on_curvature_and_then_on_its_gap(kind):
     # The multiplier is 25, so an L that covers the curvature of both functions is far too small.
     problem = ax.Problem(lambda x: 50 * x[0], lambda x: x @ x - 1, domain=ax.Box(-2, 2))

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
+from marks import slow
 
 import acgdjax as ax
 
@@ -74,13 +75,14 @@ def differentiate(solve, targets, jit):
     return jax.device_get((jax.jit(function) if jit else function)(targets))
 
 
-@pytest.mark.parametrize("solve, jit", [(through_closures, False), (in_every_form, True)])
+@pytest.mark.parametrize("solve, jit", [(through_closures, False), slow(in_every_form, True)])
 def test_a_vmapped_solve_and_its_gradients(solve, jit, on_four_devices):
     targets = np.vstack([TARGETS, -2 * TARGETS])
     found = on_four_devices(differentiate, solve, targets, jit)
     assert_close(found, with_gradients(jax.vmap(formula, (0, None)), targets))
 
 
+@pytest.mark.slow
 def test_a_failed_solve_spares_the_gradient_of_a_shared_number(on_four_devices):
     targets = np.vstack([[np.nan, 1.0], TARGETS[1:]])
     _, by_target, by_radius = on_four_devices(differentiate, through_args, targets, True)
@@ -148,7 +150,9 @@ def lowered_shape(solver):
     return jax.jit(solve).lower(TARGETS, 1.0).out_info.shape
 
 
-@pytest.mark.parametrize("solver", [ax.ACGD(9.0), ax.AdaptiveACGD(), ax.AdaptiveACGDS()])
+@pytest.mark.parametrize(
+    "solver", [slow(ax.ACGD(9.0)), slow(ax.AdaptiveACGD()), ax.AdaptiveACGDS()]
+)
 def test_the_types_of_the_other_solvers_check(solver, on_four_devices):
     assert on_four_devices(lowered_shape, solver) == TARGETS.shape
 

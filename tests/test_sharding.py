@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from marks import slow
 
 import acgdjax as ax
 
@@ -88,8 +89,7 @@ def gathered(target, rows):
     return jnp.linalg.qr(rows[1])[1]
 
 
-@pytest.mark.parametrize("solve", [by_default, in_two_blocks, with_data_rows])
-@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("solve", [by_default, slow(in_two_blocks), slow(with_data_rows)])
 def test_sharded_rows(solve, on_four_devices):
     found, program = on_four_devices(run_sharded, solve, ROWS)
     alone = solve(TARGET, ROWS, LIGHT)
@@ -103,6 +103,7 @@ def test_sharded_rows(solve, on_four_devices):
     assert_jacobian_stays_sharded(program)
 
 
+@pytest.mark.slow
 def test_a_gradient_with_sharded_rows(on_four_devices):
     found, _ = on_four_devices(run_sharded, gradient, ROWS)
     assert np.linalg.norm(found) > 0.1

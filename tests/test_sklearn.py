@@ -102,6 +102,7 @@ def test_without_sensitive_features_it_is_logistic_regression():
     np.testing.assert_allclose(model.predict_proba(X), plain.predict_proba(X), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_large_sparse_data_stay_sparse_and_meet_the_optimality_conditions():
     random = np.random.default_rng(1)
     features = sparse.random_array((3000, 20_000), density=1e-3, rng=random, format="csr")

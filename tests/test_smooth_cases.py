@@ -65,6 +65,7 @@ def test_a_start_where_the_curvature_blows_up(solver):
     assert_value(solution, 1e5 * np.log(5e4))
 
 
+@pytest.mark.slow
 def test_the_most_entropy_at_an_extreme_mean():
     mean = ax.Linear(np.arange(1.0, 7.0), 5.999, 5.999)
     solution = ax.minimize(
@@ -74,6 +75,7 @@ def test_the_most_entropy_at_an_extreme_mean():
     assert solution.value == pytest.approx(-0.00790826, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_entropic_transport_in_float32():
     t, smoothing = np.linspace(0, 1, 30), 0.01
     source, target = (special.softmax(-((t - centre) ** 2) / 0.02) for centre in (0.3, 0.7))

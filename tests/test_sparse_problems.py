@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
+from marks import slow
 from scipy import sparse
 
 import acgdjax as ax
@@ -33,7 +34,7 @@ def by_clarabel(start):
     return cp.Problem(cp.Minimize(program.weights @ x**2 / 2), rows).solve("CLARABEL")
 
 
-@pytest.mark.parametrize(("form", "dtype"), [("matrix", np.float32), ("function", np.float64)])
+@pytest.mark.parametrize(("form", "dtype"), [("matrix", np.float32), slow("function", np.float64)])
 def test_control_is_a_band_under_vmap_and_export(form, dtype):
     def solve(start):
         solution = control.solve(PLANT, HORIZON, start, form)
@@ -59,6 +60,7 @@ def test_the_derivative_uses_the_band_and_matches_differences():
     assert largest_array(value_and_grad, 1.0, START[0]) < (7 * HORIZON) ** 2 / 4
 
 
+@pytest.mark.slow
 def test_a_border_a_simplex_and_curved_rows_that_are_not_quadratic():
     def objective(x):
         return jnp.sum(jnp.diff(x) ** 2) * N + jnp.sum(jnp.exp(x * N - TARGET)) / N
@@ -95,6 +97,7 @@ def test_an_l1_term_and_a_bcoo_matrix_under_jit():
     assert largest_array(solve, TARGET) < N * N
 
 
+@pytest.mark.slow
 def test_a_new_pattern_of_the_same_size_is_not_taken_for_the_old():
     def rows(x, partners):
         return x[partners[::2]] + x[partners[1::2]] - 1
@@ -114,7 +117,7 @@ def test_an_infeasible_chain():
     assert ax.minimize(lambda x: x @ x, TARGET, rows).status == ax.Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("is_factored", [False, True])
+@pytest.mark.parametrize("is_factored", [False, slow(True)])
 def test_sparse_quadratic_rows_are_read_as_they_stand(is_factored):
     pairs = [sparse.eye_array(2, N, k=2 * i, format="csr") for i in range(N // 2)]
     matrices = pairs if is_factored else [sparse.csr_array(each.T @ each) for each in pairs]
@@ -143,7 +146,7 @@ def test_a_sparse_quadratic_with_a_sparse_slope_and_its_mistakes():
         ax.Quadratic(np.eye(2), q, 0)
 
 
-@pytest.mark.parametrize("has_extra", [True, False])
+@pytest.mark.parametrize("has_extra", [True, slow(False)])
 def test_a_pattern_that_is_no_band_goes_to_the_host_if_it_can(has_extra, monkeypatch):
     monkeypatch.setattr(general, "is_available", lambda: has_extra)
     n = 1500 + has_extra
@@ -167,6 +170,7 @@ def test_a_pattern_that_is_no_band_goes_to_the_host_if_it_can(has_extra, monkeyp
     assert lowered.compile()(target).value == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_public_problem(data_dir):
     program = datasets.load_program("maros_meszaros_large", "AUG2DQP", data_dir)
     solution = ax.minimize(**program.arguments())

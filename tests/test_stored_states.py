@@ -163,6 +163,7 @@ def everything_stored():
         (ax.APDB(), ax.Problem(cases.distance, [sparse, cases.balls])),
     ]
     states = [jax.eval_shape(functools.partial(s.init, problem), START) for s, problem in starts]
+    states.append(jax.eval_shape(ax.optax.acgd().init, START))
     old = [load(name) for name in PICKLES if name.endswith(".pickle")]
     stored = [*old, *states, cases.parts(), ax.Box(pd.Series([0.0, 1.0]))]
     return stored, jax.tree.structure(stored)

@@ -1,0 +1,69 @@
+"""The generated families that are built to mislead: verdicts, bounds and derivatives are true."""
+
+import numpy as np
+import pytest
+
+from experiments import known_problems
+from experiments.known_problems.least_squares import FORMS
+
+SEEDS = 10
+
+
+def outcomes(family, dtype, seeds, size):
+    """Seeds that differ by a multiple of the number of forms share a compilation."""
+    found, tol = [], known_problems.TOLERANCES[dtype]
+    for seed in seeds:
+        problem = known_problems.generate(family, seed, size, dtype)
+        solution, derivative = known_problems.differentiate(problem, dtype, seed)
+        found.append(known_problems.judge(problem, solution, tol).outcome)
+        assert found[-1] != "false", seed
+        assert not solution.success or derivative.outcome(tol) != "false", seed
+    return found
+
+
+def cases(forms, quick):
+    return [
+        pytest.param(form, dtype, marks=[] if (form, dtype) == quick else pytest.mark.slow)
+        for form in forms
+        for dtype in ("float64", "float32")
+    ]
+
+
+@pytest.mark.parametrize(("form", "dtype"), cases(FORMS, ("limited_memory", "float64")))
+def test_least_squares(form, dtype):
+    seeds = list(FORMS).index(form) + len(FORMS) * np.arange(SEEDS)
+    for family in ("ill_conditioned", "collinear"):
+        outcomes(family, dtype, seeds, 10)
+    # The method of multipliers seldom reaches the tolerance of float32 on any problem.
+    least = 0.3 if (form, dtype) == ("multipliers", "float32") else 0.9
+    assert outcomes("categories", dtype, seeds, 10).count("right") >= least * SEEDS
+
+
+@pytest.mark.parametrize(("form", "dtype"), cases(range(6), (2, "float64")))
+def test_guarded_corners(form, dtype):
+    assert "right" in outcomes("guarded_corner", dtype, form + 6 * np.arange(SEEDS), 6)
+
+
+@pytest.mark.parametrize(("form", "dtype"), cases(range(8), None))
+def test_concave_roots(form, dtype):
+    outcomes("concave_root", dtype, form + 8 * np.arange(SEEDS), 6)
+
+
+def test_the_judge_of_derivatives_can_fail():
+    expected = np.array([1.0, -2.0])
+    judged = {
+        "right": expected * (1 + 1e-4),
+        "false": expected * 1.1,
+        "undecided": expected * np.nan,
+    }
+    for outcome, found in judged.items():
+        assert known_problems.Derivative(found, expected, 0.0).outcome(1e-6) == outcome
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["newton", "limited_memory"])
+def test_more_variables_than_the_search_remembers(form):
+    seeds = list(FORMS).index(form) + len(FORMS) * np.arange(5)
+    for family in ("ill_conditioned", "collinear"):
+        outcomes(family, "float32", seeds, 160)
+    assert outcomes("categories", "float32", seeds, 160).count("right") >= 4
