@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import optax
 
-from acgdjax._placement import untraced
-from acgdjax._pytree import PyTree
-from acgdjax._staging import is_traced
+from acgdjax._core.pytree import PyTree
+from acgdjax._devices.placement import untraced
+from acgdjax._jaxpr.staging import is_traced
 
 # Two computations of one gradient agree to this share of its largest entry, even in float32.
 _SAME_GRADIENT = 1e-4

@@ -13,18 +13,18 @@ import optax
 from jax import Array
 
 from acgdjax._composition import explaining_masks, warn_if_transformed
+from acgdjax._core.pytree import PyTree, Record, static
+from acgdjax._core.settings import full_precision, unchecked, users_checks
+from acgdjax._driver.stepping import Stepper
+from acgdjax._driver.watch import with_watch
 from acgdjax._flat.layout import Layout
-from acgdjax._migration import with_watch
 from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import Regularizer
-from acgdjax._pytree import PyTree, Record, static
-from acgdjax._settings import full_precision, unchecked, users_checks
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver
-from acgdjax._state import State
-from acgdjax._status import Status
-from acgdjax._stepping import Stepper
 
 __all__ = ["ACGDState", "acgd"]
 

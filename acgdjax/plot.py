@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from acgdjax._extras import needs_extra
-from acgdjax._history import History
-from acgdjax._solution import Solution
-from acgdjax._status import Restart, Status
+from acgdjax._core.extras import needs_extra
+from acgdjax._results.history import History
+from acgdjax._results.solution import Solution
+from acgdjax._results.status import Restart, Status
 
 with needs_extra("plot", "acgdjax.plot"):
     from matplotlib import pyplot, ticker

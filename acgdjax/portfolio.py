@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from acgdjax._batches.sweep import sweep
-from acgdjax._minimize import minimize
+from acgdjax._core.pytree import Record, static
+from acgdjax._driver.minimize import minimize
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.checks import as_array, require_nonnegative, require_ordered
 from acgdjax._model.constraints import Linear, Quadratic
 from acgdjax._model.domains import Box
 from acgdjax._model.labels import Axis, is_table, numbers_in, same_rows
 from acgdjax._model.regularizers import L1
-from acgdjax._pytree import Record, static
-from acgdjax._solution import Solution
+from acgdjax._results.solution import Solution
 from acgdjax._solvers.base import full_precision
-from acgdjax._staging import is_traced
 
 __all__ = ["Portfolio", "frontier", "max_return"]
 

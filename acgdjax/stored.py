@@ -4,10 +4,12 @@ A class may move to any file, or be renamed, as long as it is imported here unde
 """
 
 # ruff: noqa: F401
-from acgdjax._flat.jacobians import DenseJacobian, SparseJacobian, StackedJacobian
+import acgdjax._compat.migration
+from acgdjax._core.stable_names import keep_names
+from acgdjax._driver.watch import Sample, Watch
+from acgdjax._flat.flat_problem import Evaluation
 from acgdjax._flat.layout import Layout
-from acgdjax._flat.problem import Evaluation
-from acgdjax._migration import LostCarry
+from acgdjax._linalg.jacobians import DenseJacobian, SparseJacobian, StackedJacobian
 from acgdjax._model.constraints import SparseStack, Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
@@ -17,6 +19,7 @@ from acgdjax._solvers.default.augmented import AugmentedState, Measures
 from acgdjax._solvers.default.hessians import Hessian
 from acgdjax._solvers.default.limited_memory import Curvatures, LimitedMemoryState
 from acgdjax._solvers.default.line_search import LineSearch
+from acgdjax._solvers.default.lost_carry import LostCarry
 from acgdjax._solvers.default.merit import Merit
 from acgdjax._solvers.default.method import Goal
 from acgdjax._solvers.default.newton import NewtonState
@@ -33,13 +36,11 @@ from acgdjax._solvers.paper.exact_stepper import ExactStepper
 from acgdjax._solvers.paper.minorants import Affine, Minorants, Polyhedron
 from acgdjax._solvers.paper.outer import Outer
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
-from acgdjax._stable_names import keep_names
 from acgdjax._steps.bfgs import Pairs
 from acgdjax._steps.central_path import Path
 from acgdjax._steps.primal_dual import Iterate
 from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
-from acgdjax._watch import Sample, Watch
 
 __all__: list[str] = []
 keep_names(globals(), [name for name, value in globals().items() if isinstance(value, type)])

@@ -14,12 +14,13 @@ from scipy import sparse
 from test_export import LIGHT, lower, rounded_products
 
 import acgdjax as ax
-from acgdjax import _compiler, _linalg
 from acgdjax._batches import sweep as sweeps
-from acgdjax._placement import platform_of
-from acgdjax._sparse.general import General
-from acgdjax._sparse.matrices import Pattern, SparseMatrix, SparseSymmetric
-from acgdjax._sparse.saddle import Saddle, Shape
+from acgdjax._compile import xla_options
+from acgdjax._devices.placement import platform_of
+from acgdjax._linalg import dense
+from acgdjax._linalg.general import General
+from acgdjax._linalg.saddle import Saddle, Shape
+from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
 
 RANDOM = np.random.default_rng(0)
 MATRIX = np.float32(RANDOM.normal(size=(3, 3)))
@@ -108,7 +109,7 @@ def test_a_users_rule_multiplies_at_full_precision(use, rule):
 
 def test_elimination_on_a_gpu_is_one_square_factorisation_of_all_lanes():
     def factorised(platform):
-        solve = jax.vmap(lambda matrix: _linalg.solve_once(matrix, matrix[0]))
+        solve = jax.vmap(lambda matrix: dense.solve_once(matrix, matrix[0]))
         module = lower(solve, 7, 5, 5, platforms=[platform])
         return re.findall(r"custom_call @\w+getrf.* : \(tensor<(\w+)xf32>", module)
 
@@ -119,9 +120,9 @@ def test_the_square_factorisation_solves_and_refuses_a_small_pivot(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *xs, cpu, default: default(*xs))
     matrix, sides = RANDOM.normal(size=(11, 11)), RANDOM.normal(size=(11, 13))
     matrix[0, 0] = 0
-    found = _linalg.solve_once(matrix, sides)
+    found = dense.solve_once(matrix, sides)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, sides), atol=1e-10)
-    assert np.isnan(_linalg.solve_once(matrix * 1e-9, sides, 1e-6)).all()
+    assert np.isnan(dense.solve_once(matrix * 1e-9, sides, 1e-6)).all()
 
 
 def test_the_platform_is_that_of_committed_inputs_then_of_the_default_device(on_a_tpu):
@@ -136,8 +137,8 @@ def test_the_platform_is_that_of_committed_inputs_then_of_the_default_device(on_
 
 
 def test_the_compilers_option_follows_each_call(on_a_tpu, monkeypatch):
-    monkeypatch.setattr(_compiler, "_options", lambda: {"xla_cpu_no_such_option": True})
-    function = _compiler.tuned_jit(lambda x: x + 1)
+    monkeypatch.setattr(xla_options, "_options", lambda: {"xla_cpu_no_such_option": True})
+    function = xla_options.tuned_jit(lambda x: x + 1)
     assert function(1.0) == 2
     with pytest.raises(jax.errors.JaxRuntimeError, match="no_such_option"):
         function(committed(1.0))

@@ -11,13 +11,13 @@ import pytest
 from jax import lax
 from random_programs import CONCAVE_ROOTS, CONVEX, OTHER, SIDE, X, call, generate, step
 
-from acgdjax._flat.degree import polynomial_degree
-from acgdjax._flat.rowwise.passes import rowwise_jacobian
-from acgdjax._kinks.graph import Graph
-from acgdjax._kinks.lifted import Lifted, without_squared_norms
-from acgdjax._settings import unchecked
-from acgdjax._sparse.dependence import TooDense, dependences
-from acgdjax._staging import stage
+from acgdjax._core.settings import unchecked
+from acgdjax._jaxpr.degree import polynomial_degree
+from acgdjax._jaxpr.dependence import TooDense, dependences
+from acgdjax._jaxpr.graph import Graph
+from acgdjax._jaxpr.rewriting import Lifted, without_squared_norms
+from acgdjax._jaxpr.rowwise.passes import rowwise_jacobian
+from acgdjax._jaxpr.staging import stage
 
 SIZE = SIDE * SIDE
 BASIS = np.eye(SIZE)

@@ -15,8 +15,8 @@ from marks import slow
 import acgdjax as ax
 import acgdjax.optax
 import acgdjax.scipy
-from acgdjax._flat import rows
-from acgdjax._staging import stage
+from acgdjax._flat import forms as rows
+from acgdjax._jaxpr.staging import stage
 from experiments import known_problems
 
 UNIT, TOL = ax.Box(0, 1), {np.float64: 1e-6, np.float32: 1e-4}
@@ -199,7 +199,7 @@ def test_a_wrong_reading_of_the_code_is_not_believed(monkeypatch, place):
         return stage(lambda x: function(x) - 1, *inputs) if is_chosen else function
 
     monkeypatch.setattr(rows, "without_squared_norms", misread)
-    monkeypatch.setattr(ax._program, "_programs", type(ax._program._programs)())
+    monkeypatch.setattr(ax._compile.program, "_programs", type(ax._compile.program._programs)())
     if place == "objective":
         solution = ax.minimize(lambda x: jnp.sum(jnp.sqrt(1 + (x - 2) ** 2)), np.zeros(3))
         assert solution.value == pytest.approx(3)

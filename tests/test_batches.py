@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import acgdjax as ax
 from acgdjax._batches.blas import one_blas_thread
 from acgdjax._batches.chunks import Mapper
-from acgdjax._control import in_turn
-from acgdjax._staging import stage
+from acgdjax._core.control import in_turn
+from acgdjax._jaxpr.staging import stage
 
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
 TARGETS = 3 + np.random.default_rng(0).normal(size=(131, 2))

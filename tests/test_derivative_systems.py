@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax import _program
+from acgdjax._compile import program as compiled
 from acgdjax._derivatives import linear_solve, system
 
 LIGHT = ax.RestartedACGD(metric="identity", step="sliding")
@@ -59,7 +59,7 @@ def differentiate(request):
 
     with pytest.MonkeyPatch.context() as patch:
         # An empty cache, or the derivative traced under other limits would be reused.
-        patch.setattr(_program, "_programs", collections.OrderedDict())
+        patch.setattr(compiled, "_programs", collections.OrderedDict())
         for name, limit in request.param.items():
             patch.setattr(system, name, limit)
         program = jax.jit(jax.jacrev(solve, has_aux=True)).lower(arrays({})).compile()

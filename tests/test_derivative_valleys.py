@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax import _program
+from acgdjax._compile import program
 from acgdjax._derivatives import system
 
 PATHS = {
@@ -37,7 +37,7 @@ def test_a_nearly_singular_fit_in_float32(jacobian):
 @pytest.mark.parametrize("limits", PATHS.values(), ids=PATHS)
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 5), (np.float64, 10)])
 def test_no_method_drops_a_small_eigenvalue(monkeypatch, limits, dtype, decades):
-    monkeypatch.setattr(_program, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(program, "_programs", collections.OrderedDict())
     for name, limit in limits.items():
         monkeypatch.setattr(system, name, limit)
     finite = []

@@ -7,14 +7,14 @@ import pytest
 from jax import lax
 
 import acgdjax as ax
+from acgdjax._core.settings import unchecked
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.snapshot import snapshot
+from acgdjax._kinks.families import has_kinks
 from acgdjax._kinks.obstacles import likely_obstacle
-from acgdjax._kinks.problem import has_kinks
-from acgdjax._settings import unchecked
-from acgdjax._sparse.discovery import structure_of
-from acgdjax._status import ADVICE
+from acgdjax._results.status import ADVICE
+from acgdjax._solvers.default.sparsity import structure_of
 
 MANY = 129  # the fewest variables for which a pattern is sought
 TARGET, KEY = np.linspace(-1, 2, MANY), jax.random.key(0)

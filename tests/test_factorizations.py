@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax import _linalg
+from acgdjax._linalg import dense
 from acgdjax.problems import random_qcqp
 
 LANES = 7
@@ -56,13 +56,13 @@ def test_no_other_module_factorises():
     unguarded = re.compile(r"(?<!\bnp)(?<!_)\.linalg\b(?!\.norm\b| import norm$)|import.* linalg")
     files = sorted(Path(ax.__file__).parent.rglob("*.py"))
     found = [f.name for f in files if any(map(unguarded.search, f.read_text().splitlines()))]
-    assert found == ["_linalg.py"]
+    assert found == ["dense.py"]
 
 
 @pytest.mark.parametrize("inner, outer", [((None, 0), (0, 0)), ((0, None), (None, 0))])
 def test_solves_under_nested_vmaps(inner, outer):
     def solve(matrix, right):
-        return _linalg.solve_lu(_linalg.lu(matrix), right)
+        return dense.solve_lu(dense.lu(matrix), right)
 
     matrices = RANDOM.normal(size=(LANES, 3, 3))
     rights = RANDOM.normal(size=(LANES, 2, 3) if inner[1] == 0 else (2, 3))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax import _compiler
+from acgdjax._compile import xla_options
 
 TARGET = np.array([2.0, 1.0])
 NEAREST = TARGET / 5**0.5
@@ -71,14 +71,14 @@ def test_the_choice_of_emitters_is_the_only_compiler_option(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
     has_old_emitters = jax.__version_info__ < (0, 11)
     expected = {"xla_cpu_use_fusion_emitters": False} if has_old_emitters else None
-    assert _compiler._options() == expected
+    assert xla_options._options() == expected
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
-    assert _compiler._options() is None
+    assert xla_options._options() is None
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
-    monkeypatch.setattr(_compiler, "_NEW_EMITTERS", "xla_cpu_no_such_option")
-    assert _compiler.tuned_jit(lambda x: x + 1)(1.0) == 2
+    monkeypatch.setattr(xla_options, "_NEW_EMITTERS", "xla_cpu_no_such_option")
+    assert xla_options.tuned_jit(lambda x: x + 1)(1.0) == 2
 
 
 def test_a_later_vmap_is_not_checked_either():

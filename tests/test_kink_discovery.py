@@ -11,13 +11,13 @@ from jax.numpy.linalg import norm
 from jax.scipy.special import xlogy
 
 import acgdjax as ax
+from acgdjax._cones.atoms import LARGER, MAXIMUM, NORM
+from acgdjax._core.settings import unchecked
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
-from acgdjax._kinks.atoms import LARGER, MAXIMUM, NORM
+from acgdjax._kinks.families import Kinks, has_kinks
 from acgdjax._kinks.obstacles import likely_obstacle
-from acgdjax._kinks.problem import Kinks, has_kinks
-from acgdjax._settings import unchecked
-from acgdjax._status import ADVICE, Obstacle
+from acgdjax._results.status import ADVICE, Obstacle
 
 RANDOM = np.random.default_rng(0)
 X, A = RANDOM.normal(size=4), RANDOM.normal(size=(3, 4))

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax._flat.degree import polynomial_degree
-from acgdjax._staging import stage
+from acgdjax._jaxpr.degree import polynomial_degree
+from acgdjax._jaxpr.staging import stage
 from experiments.benchmarks.workloads import qcqp
 
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from acgdjax._flat.products import contract
-from acgdjax._flat.rowwise.passes import rowwise_jacobian
-from acgdjax._staging import stage
+from acgdjax._core.products import contract
+from acgdjax._jaxpr.rowwise.passes import rowwise_jacobian
+from acgdjax._jaxpr.staging import stage
 
 RNG = np.random.default_rng(0)
 X = jnp.asarray(RNG.normal(size=5))

@@ -8,17 +8,17 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from scipy import sparse
 
-from acgdjax._kinks.graph import Graph
-from acgdjax._settings import unchecked
-from acgdjax._sparse.banded import BandOfRows, BandOfVariables
-from acgdjax._sparse.bordered import Bordered
-from acgdjax._sparse.colouring import Colouring
-from acgdjax._sparse.dependence import TooDense, dependences
-from acgdjax._sparse.fill import column_counts
-from acgdjax._sparse.general import General
-from acgdjax._sparse.matrices import Pattern, SparseMatrix, SparseSymmetric
-from acgdjax._sparse.saddle import Saddle, Shape
-from acgdjax._staging import stage
+from acgdjax._core.settings import unchecked
+from acgdjax._jaxpr.dependence import TooDense, dependences
+from acgdjax._jaxpr.graph import Graph
+from acgdjax._jaxpr.staging import stage
+from acgdjax._linalg.banded import BandOfRows, BandOfVariables
+from acgdjax._linalg.bordered import Bordered
+from acgdjax._linalg.colouring import Colouring
+from acgdjax._linalg.fill import column_counts
+from acgdjax._linalg.general import General
+from acgdjax._linalg.saddle import Saddle, Shape
+from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
 
 RANDOM = np.random.default_rng(0)
 X, M = RANDOM.uniform(1, 2, 12), RANDOM.normal(size=(3, 3))
@@ -138,5 +138,5 @@ def test_the_fill_is_counted_before_anything_is_factorised(monkeypatch):
     assert 0.8 < column_counts(grid != 0).sum() / factor.nnz < 1.5
     shape = Shape(Pattern.of(grid), Pattern([], [], (0, 900)))
     assert General(shape).cost < np.inf
-    monkeypatch.setattr("acgdjax._sparse.general.MOST_ENTRIES", factor.nnz / 2)
+    monkeypatch.setattr("acgdjax._linalg.general.MOST_ENTRIES", factor.nnz / 2)
     assert General(shape).cost == np.inf

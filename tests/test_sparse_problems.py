@@ -12,7 +12,7 @@ from marks import slow
 from scipy import sparse
 
 import acgdjax as ax
-from acgdjax._sparse import general
+from acgdjax._linalg import general
 from experiments import datasets
 from experiments.benchmarks.workloads import control
 

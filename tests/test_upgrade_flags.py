@@ -8,12 +8,12 @@ from jax import lax
 from jax.scipy.special import xlogy
 
 import acgdjax as ax
-from acgdjax._fingerprint import Fingerprint
+from acgdjax._compile.fingerprint import Fingerprint
+from acgdjax._core.settings import unchecked
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
-from acgdjax._kinks.problem import Kinks
-from acgdjax._settings import unchecked
-from acgdjax._staging import detach, stage
+from acgdjax._jaxpr.staging import detach, stage
+from acgdjax._kinks.families import Kinks
 
 X = np.array([2.0, -0.25, 0.25])
 FLAGS = [

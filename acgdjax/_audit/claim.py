@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._audit.model import compliance, forms_jacobian
+from acgdjax._core.numerics import default_tolerance, divide, epsilon
 from acgdjax._derivatives.units import choose_units
-from acgdjax._flat.problem import FlatProblem, as_written
+from acgdjax._flat.flat_problem import FlatProblem, as_written
 from acgdjax._kinks.contact import Contact, pinning
-from acgdjax._numerics import default_tolerance, divide, epsilon
-from acgdjax._state import State
-from acgdjax._status import Status
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._termination.residuals import ROUNDING, Scales
 from acgdjax._termination.secant import noise_of
 

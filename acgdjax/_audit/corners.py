@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._flat.problem import FlatProblem, is_quadratic
+from acgdjax._core.control import when
+from acgdjax._core.numerics import divide, epsilon, largest, probe
+from acgdjax._flat.flat_problem import FlatProblem, is_quadratic
 from acgdjax._flat.sets import Space
-from acgdjax._numerics import divide, epsilon, largest, probe
 from acgdjax._termination.secant import noise_of, sag_margin, with_objective
 
 # A false tangent shows over many decades of distance, so each ray needs only this many points.

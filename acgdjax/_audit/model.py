@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import in_any_lane, when
+from acgdjax._core.control import in_any_lane, when
+from acgdjax._core.numerics import by_precision, divide, epsilon, largest, tiny
 from acgdjax._derivatives.units import Units
 from acgdjax._flat.blocks import QuadraticBlock
-from acgdjax._flat.problem import Evaluation, FlatProblem, curved_terms, gradient_of, has_hessian
+from acgdjax._flat.flat_problem import (
+    Evaluation,
+    FlatProblem,
+    curved_terms,
+    gradient_of,
+    has_hessian,
+)
 from acgdjax._flat.sets import ProjectedSet, Space
-from acgdjax._linalg import add_diagonal, cholesky, inverse_cholesky, solve_factored
-from acgdjax._numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._linalg.dense import add_diagonal, cholesky, inverse_cholesky, solve_factored
 from acgdjax._termination.residuals import ROUNDING
 from acgdjax._termination.secant import with_objective
 

@@ -14,8 +14,8 @@ from acgdjax._audit.claim import Claim, Values
 from acgdjax._audit.model import QuadraticModel
 from acgdjax._audit.trials import Rays, Trials
 from acgdjax._audit.valleys import Valley, find_valley
-from acgdjax._control import when
-from acgdjax._numerics import count, epsilon, probe
+from acgdjax._core.control import when
+from acgdjax._core.numerics import count, epsilon, probe
 
 # A move that promises a fall is tried at these shares of its length.
 _SHARES = 0.2 ** np.arange(10)

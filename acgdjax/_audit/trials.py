@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.flat_problem import FlatProblem
 
 
 class Rays(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._audit.model import FEW_VARIABLES, QuadraticModel
-from acgdjax._numerics import count, epsilon
+from acgdjax._core.numerics import count, epsilon
 
 # With every direction kept, n products search the whole space. Rounding spoils that, so a small
 # problem gets this many passes.

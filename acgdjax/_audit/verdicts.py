@@ -8,11 +8,11 @@ from jax import Array, lax
 from acgdjax._audit.claim import TOLERANCES, Claim, Evidence
 from acgdjax._audit.corners import may_have_corners
 from acgdjax._audit.search import Findings, search
-from acgdjax._control import select, when
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._numerics import count, divide
-from acgdjax._state import State
-from acgdjax._status import Restart, Status
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import count, divide
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._results.state import State
+from acgdjax._results.status import Restart, Status
 
 
 class Audit(NamedTuple):

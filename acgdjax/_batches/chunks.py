@@ -7,11 +7,11 @@ import jax
 from jax.extend import core
 
 from acgdjax._batches.memory import bytes_of, peak_bytes
-from acgdjax._compiler import tuned_jit
-from acgdjax._control import IN_TURN
-from acgdjax._equations import bodies_of
-from acgdjax._pytree import PyTree
-from acgdjax._staging import Staged, stage
+from acgdjax._compile.xla_options import tuned_jit
+from acgdjax._core.control import IN_TURN
+from acgdjax._core.pytree import PyTree
+from acgdjax._jaxpr.equations import bodies_of
+from acgdjax._jaxpr.staging import Staged, stage
 
 # On a CPU, jaxlib runs a batch of these by waiting on the thread pool that it occupies, so that
 # several such batches at once can deadlock.

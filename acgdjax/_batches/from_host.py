@@ -16,7 +16,7 @@ from jax import Array, lax
 from acgdjax._batches.blas import one_blas_thread
 from acgdjax._batches.chunks import Mapper, from_chunks, instance_bytes, into_chunks
 from acgdjax._batches.tally import Tally
-from acgdjax._pytree import PyTree
+from acgdjax._core.pytree import PyTree
 
 # A block must be long enough to hide Python's dispatch, and small enough to copy cheaply.
 _BLOCK_INSTANCES, _BLOCK_BYTES = 64, 2**22

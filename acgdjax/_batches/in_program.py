@@ -8,7 +8,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from acgdjax._batches.chunks import Mapper, from_chunks, into_chunks
 from acgdjax._batches.tally import Tally
-from acgdjax._pytree import PyTree
+from acgdjax._core.pytree import PyTree
 
 
 def map_in_program(

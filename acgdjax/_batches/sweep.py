@@ -12,14 +12,14 @@ from jax.sharding import Mesh
 from acgdjax._batches.chunks import Mapper
 from acgdjax._batches.from_host import count_cores, map_from_host
 from acgdjax._batches.in_program import map_in_program
+from acgdjax._compile.program import Program, awaited, on_device, program_for
+from acgdjax._core.pytree import PyTree
+from acgdjax._devices.meshes import explicit_mesh, with_automatic_axes
+from acgdjax._devices.placement import on_platform, platform_of
+from acgdjax._jaxpr.staging import detach, is_traced, split, stage
 from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.checks import as_arrays, as_count, describe, require_callable
 from acgdjax._model.labels import with_same_rows, without_labels
-from acgdjax._placement import on_platform, platform_of
-from acgdjax._program import Program, awaited, on_device, program_for
-from acgdjax._pytree import PyTree
-from acgdjax._sharding import explicit_mesh, with_automatic_axes
-from acgdjax._staging import detach, is_traced, split, stage
 
 # An accelerator needs many lanes to be busy. These bound a chunk's lanes and its working memory,
 # which leaves most of a small device to the data, the results and any derivative.

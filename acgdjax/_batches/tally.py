@@ -3,7 +3,7 @@
 import threading
 from typing import Any
 
-from acgdjax._extras import needs_extra
+from acgdjax._core.extras import needs_extra
 
 
 class Tally:

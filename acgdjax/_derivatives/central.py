@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from acgdjax._core.numerics import count, divide, epsilon, largest, tiny
 from acgdjax._derivatives.hessian import Hessian
-from acgdjax._flat.problem import FlatProblem, has_hessian
-from acgdjax._kinks.problem import has_kinks
-from acgdjax._linalg import add_diagonal, lu, solve_lu
-from acgdjax._numerics import count, divide, epsilon, largest, tiny
+from acgdjax._flat.flat_problem import FlatProblem, has_hessian
+from acgdjax._kinks.families import has_kinks
+from acgdjax._linalg.dense import add_diagonal, lu, solve_lu
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Iterate
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._core.numerics import probe
 from acgdjax._flat.blocks import Block, FactoredBlock, QuadraticBlock
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._numerics import probe
-from acgdjax._sparse.matrices import SparseSymmetric
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._linalg.sparse import SparseSymmetric
 
 _ROUNDS = 5
 _PROBES = 4

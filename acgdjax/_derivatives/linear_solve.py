@@ -12,14 +12,13 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._derivatives.krylov import minres, project_onto_range
+from acgdjax._core.control import when
+from acgdjax._core.numerics import cut, largest
 from acgdjax._derivatives.regular import solve_along_rows, solve_by_elimination, solve_by_structure
 from acgdjax._derivatives.singular import rank_tolerance, solve_by_eigenvalues
 from acgdjax._derivatives.system import Attempt, System, Triple
-from acgdjax._flat.layout import cut
-from acgdjax._numerics import largest
-from acgdjax._shards import with_hidden_closure
+from acgdjax._jaxpr.varying import with_hidden_closure
+from acgdjax._linalg.krylov import minres, project_onto_range
 
 _MOST_ITERATIONS = 20_000
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._derivatives.krylov import is_accepted, projected_cg, residual_goal
+from acgdjax._core.numerics import by_precision, count, default_tolerance, epsilon, largest, probe
 from acgdjax._derivatives.system import Attempt, System
-from acgdjax._linalg import inverse_cholesky, solve_once
-from acgdjax._numerics import by_precision, count, default_tolerance, epsilon, largest, probe
-from acgdjax._sparse.matrices import SparseMatrix
-from acgdjax._sparse.saddle import Saddle
+from acgdjax._linalg.dense import inverse_cholesky, solve_once
+from acgdjax._linalg.krylov import is_accepted, projected_cg, residual_goal
+from acgdjax._linalg.saddle import Saddle
+from acgdjax._linalg.sparse import SparseMatrix
 
 # The answer, its residual, the share of the last residual that this is, and the count.
 _Round = tuple[Array, Array, Array, Array]

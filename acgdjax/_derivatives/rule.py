@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from acgdjax._compile.program import Program
+from acgdjax._core.pytree import PyTree
 from acgdjax._derivatives.tangents import solution_tangents
+from acgdjax._jaxpr.staging import Staged, is_traced
 from acgdjax._kinks.contact import Contact
-from acgdjax._program import Program
-from acgdjax._pytree import PyTree
-from acgdjax._solution import Solution
-from acgdjax._staging import Staged, is_traced
+from acgdjax._results.solution import Solution
 
 # Beside the solution: the kinks that it sits on, and the smoothing of its derivative.
 Result = tuple[Solution, Contact | None, Array | None]

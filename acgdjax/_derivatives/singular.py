@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._derivatives.krylov import Operator, is_negligible
+from acgdjax._core.numerics import by_precision, default_tolerance, epsilon, largest
 from acgdjax._derivatives.system import Attempt, System
-from acgdjax._linalg import eigh, svd
-from acgdjax._numerics import by_precision, default_tolerance, epsilon, largest
+from acgdjax._linalg.dense import eigh, svd
+from acgdjax._linalg.krylov import Operator, is_negligible
 
 # An eigenvalue is lost below this many roundings of the largest, and a part of a force below this.
 _ROUNDING, _FORCE_ROUNDING = 16, 4

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
-from acgdjax._flat.jacobians import Jacobian
-from acgdjax._flat.problem import FlatProblem, has_hessian
-from acgdjax._sparse.saddle import Plan
+from acgdjax._flat.flat_problem import FlatProblem, has_hessian
+from acgdjax._linalg.jacobians import Jacobian
+from acgdjax._linalg.saddle import Plan
 
 # Up to these sizes a factorisation is as fast as iterating. Entries are those of the Jacobian.
 _SMALL_VARIABLES, _SMALL_ENTRIES = 128, 2**20

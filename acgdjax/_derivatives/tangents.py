@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from acgdjax._core.numerics import count, epsilon
+from acgdjax._core.pytree import PyTree
+from acgdjax._core.settings import full_precision
 from acgdjax._derivatives.central import central_point
 from acgdjax._derivatives.linear_solve import solve_conditions
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
+from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
 from acgdjax._flat.on_shards import local_problem
-from acgdjax._flat.problem import FlatProblem, without_absent_rows
+from acgdjax._jaxpr.varying import on_each_device, varying_axes
 from acgdjax._kinks.contact import Contact, pinning
-from acgdjax._numerics import count, epsilon
-from acgdjax._pytree import PyTree
-from acgdjax._settings import full_precision
-from acgdjax._shards import on_each_device, varying_axes
-from acgdjax._status import Status
+from acgdjax._results.status import Status
 
 # Maps a function of the problem to the change in its result as the problem's numbers move.
 Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]

@@ -7,9 +7,9 @@ small multiplier outweighs a small slack, and how well the linear system is cond
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, divide, largest, tiny
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import by_precision, divide, largest, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 
 
 class Units(Record):

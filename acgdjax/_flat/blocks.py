@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._flat.degree import polynomial_degree
-from acgdjax._flat.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
-from acgdjax._flat.products import contract
-from acgdjax._flat.rowwise.passes import rowwise_jacobian
-from acgdjax._numerics import epsilon, probe, tiny
-from acgdjax._pytree import Record, static
-from acgdjax._staging import Staged
+from acgdjax._core.control import when
+from acgdjax._core.numerics import epsilon, probe, tiny
+from acgdjax._core.products import contract
+from acgdjax._core.pytree import Record, static
+from acgdjax._jaxpr.degree import polynomial_degree
+from acgdjax._jaxpr.rowwise.passes import rowwise_jacobian
+from acgdjax._jaxpr.staging import Staged
+from acgdjax._linalg.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
 
 # The most entries that a batch of derivatives may hold in one intermediate array.
 BATCH_ENTRIES = 2**24

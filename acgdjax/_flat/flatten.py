@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from acgdjax._core.numerics import join
+from acgdjax._core.pytree import PyTree
 from acgdjax._flat import host
-from acgdjax._flat.layout import Layout, is_vector, join
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._flat.rows import build_block, build_bounds, cast_floats
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.forms import build_block, build_bounds, cast_floats
+from acgdjax._flat.layout import Layout, is_vector
 from acgdjax._flat.simple_part import build_simple_part
 from acgdjax._flat.snapshot import start_of
 from acgdjax._model.alignment import aligned
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import PyTree
 
 
 def flatten(problem: Problem, layout: Layout) -> FlatProblem:

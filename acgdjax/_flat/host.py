@@ -10,16 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from acgdjax._core.pytree import Record
+from acgdjax._devices.words import from_words, to_words
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.tracing import require_signature
+from acgdjax._jaxpr.staging import is_numeric, is_traced, is_transformed, split
 from acgdjax._model.alignment import call_with_tables
 from acgdjax._model.checks import describe
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import Record
-from acgdjax._staging import is_numeric, is_traced, is_transformed, split
 
 _tickets = itertools.count()
 _running: dict[int, "_WithArgs"] = {}
@@ -119,16 +120,6 @@ def call(oracle: Oracle, x: Array, args: tuple[Any, ...], layout: Layout) -> tup
     table = jax.pure_callback(on_host, shape, *packed, vmap_method="sequential")
     table = from_words(table.reshape(size, 1 + x.size, words), layout.dtype)
     return table[:, 0], table[:, 1:]
-
-
-def to_words(values: Array) -> Array:
-    """Callbacks may run on a thread where x64 is off, so values cross as 32-bit words."""
-    return lax.bitcast_convert_type(values, jnp.uint32).reshape(*values.shape, values.itemsize // 4)
-
-
-def from_words(words: Array, dtype: Any) -> Array:
-    """The inverse of `to_words`."""
-    return lax.bitcast_convert_type(words, dtype).reshape(words.shape[:-1])
 
 
 def require_pair(result: Any, name: str) -> tuple[Any, Any]:

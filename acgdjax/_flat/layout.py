@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from acgdjax._pytree import PyTree
+from acgdjax._core.numerics import cut, join
+from acgdjax._core.pytree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,19 +115,6 @@ def broadcast(values: Array, shape: tuple[int, ...]) -> Array:
     if is_vector(shape, values.size):
         return values.reshape(shape)
     return jnp.broadcast_to(values.squeeze(), shape)
-
-
-def join(parts: list[Array], dtype: Any) -> Array:
-    """Concatenate vectors, of which there may be none."""
-    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
-
-
-def cut(vector: Any, sizes: list[int]) -> list[Any]:
-    """Split a vector into consecutive parts."""
-    if len(sizes) == 1:
-        return [vector]
-    ends = np.cumsum(sizes, dtype=int)
-    return [vector[end - size : end] for size, end in zip(sizes, ends, strict=True)]
 
 
 def _shape(leaf: Any) -> tuple[int, ...] | None:

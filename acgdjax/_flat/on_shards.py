@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
+from acgdjax._core.pytree import PyTree
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._model.problem import Problem
-from acgdjax._pytree import PyTree
-from acgdjax._shards import (
+from acgdjax._jaxpr.staging import Staged
+from acgdjax._jaxpr.varying import (
     hide,
     hiding,
     in_shard_map,
@@ -20,7 +20,7 @@ from acgdjax._shards import (
     vary,
     varying_axes,
 )
-from acgdjax._staging import Staged
+from acgdjax._model.problem import Problem
 
 
 def flatten_on_shards(problem: Problem, layout: Layout, others: PyTree) -> FlatProblem:

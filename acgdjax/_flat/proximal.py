@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.layout import cut
+from acgdjax._cones.thresholds import secular_root
+from acgdjax._core.numerics import cut, divide, epsilon, root, tiny
+from acgdjax._core.pytree import Record
 from acgdjax._flat.sets import BallSet, BoxSet, ConvexSet, ProjectedSet, Space
-from acgdjax._flat.thresholds import secular_root
-from acgdjax._numerics import divide, epsilon, root, tiny
-from acgdjax._pytree import Record
-from acgdjax._staging import Staged
+from acgdjax._jaxpr.staging import Staged
 
 
 class Groups(Record):

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.thresholds import secular_root, simplex_threshold
-from acgdjax._numerics import divide, largest, root, weigh
-from acgdjax._pytree import Record, static
-from acgdjax._staging import Staged
+from acgdjax._cones.thresholds import secular_root, simplex_threshold
+from acgdjax._core.numerics import divide, largest, root, weigh
+from acgdjax._core.pytree import Record, static
+from acgdjax._jaxpr.staging import Staged
 
 
 class ConvexSet(Record):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from acgdjax._core.pytree import PyTree
 from acgdjax._flat import sets
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.proximal import Custom, Groups, SimplePart
@@ -14,7 +15,6 @@ from acgdjax._flat.tracing import as_scalar, trace
 from acgdjax._model.checks import describe
 from acgdjax._model.domains import Ball, Box, Domain, L1Ball, NonNegative, Projection, Simplex
 from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, Regularizer, SquaredL2
-from acgdjax._pytree import PyTree
 
 
 def build_simple_part(

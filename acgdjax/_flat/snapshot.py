@@ -12,22 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from acgdjax._compile.program import compile_call, program_for
+from acgdjax._core.pytree import PyTree, Record, static
+from acgdjax._core.settings import full_precision
 from acgdjax._flat import host
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.simple_part import build_simple_part, pair_with_layouts
 from acgdjax._flat.tracing import as_values, require_signature, trace
-from acgdjax._model.alignment import call_with_tables
-from acgdjax._model.constraints import ForEach, Linear, Quadratic
-from acgdjax._model.domains import Projection
-from acgdjax._model.function import without_jit
-from acgdjax._model.oracle import Oracle
-from acgdjax._model.problem import Problem
-from acgdjax._model.regularizers import Prox
-from acgdjax._program import compile_call, program_for
-from acgdjax._pytree import PyTree, Record, static
-from acgdjax._settings import full_precision
-from acgdjax._shards import in_shard_map
-from acgdjax._staging import (
+from acgdjax._jaxpr.staging import (
     SMALL_CONSTANT,
     Bound,
     Code,
@@ -35,6 +27,14 @@ from acgdjax._staging import (
     is_traced,
     split,
 )
+from acgdjax._jaxpr.varying import in_shard_map
+from acgdjax._model.alignment import call_with_tables
+from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.domains import Projection
+from acgdjax._model.function import without_jit
+from acgdjax._model.oracle import Oracle
+from acgdjax._model.problem import Problem
+from acgdjax._model.regularizers import Prox
 
 
 class Snapshot(Record):

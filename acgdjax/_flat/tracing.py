@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from acgdjax._core.pytree import PyTree
+from acgdjax._core.settings import users_checks
+from acgdjax._jaxpr.staging import Staged, is_numeric, stage
+from acgdjax._jaxpr.varying import with_true_types
 from acgdjax._model.checks import describe
 from acgdjax._model.function import Function
-from acgdjax._pytree import PyTree
-from acgdjax._settings import users_checks
-from acgdjax._shards import with_true_types
-from acgdjax._staging import Staged, is_numeric, stage
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,

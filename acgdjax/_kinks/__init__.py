@@ -1,1 +1,1 @@
-"""Absolute values, maxima and norms: finding them in traced functions, and rounding them off."""
+"""A flat problem with kinks, and the smooth problems that stand in for it."""

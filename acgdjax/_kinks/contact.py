@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.layout import cut
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._kinks.atoms import MAXIMUM, Atom, Maximum
-from acgdjax._kinks.problem import Kinks
-from acgdjax._numerics import epsilon, probe, tiny
+from acgdjax._cones.atoms import MAXIMUM, Atom, Maximum
+from acgdjax._core.numerics import cut, epsilon, probe, tiny
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._kinks.families import Kinks
 
 Change = Callable[[FlatProblem], FlatProblem]
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.layout import cut
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._kinks.atoms import Atom
-from acgdjax._kinks.problem import Kinks
-from acgdjax._numerics import divide, largest, probe
+from acgdjax._cones.atoms import Atom
+from acgdjax._core.numerics import cut, divide, largest, probe
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._kinks.families import Kinks
 
 _PROBES = 4
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.jacobians import DenseJacobian, StackedJacobian
-from acgdjax._flat.problem import Evaluation
-from acgdjax._kinks.atoms import Atom
-from acgdjax._kinks.problem import Kinks
-from acgdjax._numerics import epsilon, tiny
+from acgdjax._cones.atoms import Atom
+from acgdjax._core.numerics import epsilon, tiny
+from acgdjax._flat.flat_problem import Evaluation
+from acgdjax._kinks.families import Kinks
+from acgdjax._linalg.jacobians import DenseJacobian, StackedJacobian
 
 
 class Local(NamedTuple):

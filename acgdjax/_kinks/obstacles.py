@@ -1,10 +1,10 @@
 """Name the operation that most likely holds a kink which the solver cannot see into."""
 
 from acgdjax._flat.blocks import FunctionBlock, OracleBlock
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._kinks.discovery import Flow
-from acgdjax._staging import Staged
-from acgdjax._status import Obstacle
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._jaxpr.flow import Flow
+from acgdjax._jaxpr.staging import Staged
+from acgdjax._results.status import Obstacle
 
 _BY_OPERATION = {
     **dict.fromkeys(["sort", "top_k", "approx_top_k"], Obstacle.SORT),

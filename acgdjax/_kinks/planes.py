@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.layout import cut
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._kinks.atoms import Atom
+from acgdjax._cones.atoms import Atom
+from acgdjax._core.numerics import cut
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.expansion import Local
-from acgdjax._kinks.problem import Kinks
+from acgdjax._kinks.families import Kinks
 
 
 class Planes:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from acgdjax._core.pytree import PyTree
 from acgdjax._model.constraints import (
     ForEach,
     Linear,
@@ -30,7 +31,6 @@ from acgdjax._model.labels import (
     without_labels,
 )
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import PyTree
 
 
 class Aligned(NamedTuple):

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from acgdjax._core.pytree import PyTree
+from acgdjax._jaxpr.staging import is_numeric, is_traced
 from acgdjax._model.labels import Sourced, is_table, numbers_in, side_by_side
-from acgdjax._pytree import PyTree
-from acgdjax._staging import is_numeric, is_traced
 
 _NUMBER = int | float | complex | np.number
 

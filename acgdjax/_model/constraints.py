@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from acgdjax._core.pytree import PyTree, Record, static
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.checks import as_array, as_arrays, require_callable, require_ordered
 from acgdjax._model.function import hold
 from acgdjax._model.labels import Sourced, is_table
-from acgdjax._pytree import PyTree, Record, static
-from acgdjax._staging import is_traced
 
 
 class Triplets(Record):

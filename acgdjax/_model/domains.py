@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from acgdjax._core.pytree import PyTree, Record
 from acgdjax._model.checks import (
     as_array,
     as_arrays,
@@ -12,7 +13,6 @@ from acgdjax._model.checks import (
     require_ordered,
 )
 from acgdjax._model.function import hold
-from acgdjax._pytree import PyTree, Record
 
 
 class Domain(Record):

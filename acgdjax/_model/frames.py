@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.labels import Labels, Pairing, numbers_in
-from acgdjax._staging import is_traced
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
 _COMPARISONS = ("lt", "le", "gt", "ge")

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from acgdjax._pytree import Record, static
+from acgdjax._core.pytree import Record, static
 
 _JITTED = type(jax.jit(lambda: None))
 

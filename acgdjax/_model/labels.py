@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from acgdjax._pytree import PyTree
+from acgdjax._core.pytree import PyTree
 
 _SHOWN_LABELS = 5
 

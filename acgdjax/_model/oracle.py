@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from acgdjax._core.pytree import Record, static
 from acgdjax._model.checks import require_callable
 from acgdjax._model.function import hold
-from acgdjax._pytree import Record, static
 
 
 class Oracle(Record):

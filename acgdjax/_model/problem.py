@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from acgdjax._core.pytree import PyTree, Record
 from acgdjax._model.checks import describe, require_callable
 from acgdjax._model.constraints import ForEach, Linear, Quadratic
 from acgdjax._model.function import hold
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.regularizers import Regularizer
-from acgdjax._pytree import PyTree, Record
 
 
 class Problem(Record):

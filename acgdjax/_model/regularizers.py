@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from acgdjax._core.pytree import PyTree, Record
 from acgdjax._model.checks import as_array, as_arrays, require_callable, require_nonnegative
 from acgdjax._model.function import hold
-from acgdjax._pytree import PyTree, Record
 
 
 class Regularizer(Record):

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._audit.claim import Evidence
+from acgdjax._core.pytree import PyTree, Record
+from acgdjax._core.settings import full_precision
+from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
 from acgdjax._flat.flatten import measure_host_oracles
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
-from acgdjax._flat.problem import FlatProblem, without_absent_rows
 from acgdjax._kinks.contact import Contact
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import PyTree, Record
-from acgdjax._settings import full_precision
-from acgdjax._state import State
-from acgdjax._status import Restart
+from acgdjax._results.state import State
+from acgdjax._results.status import Restart
 
 
 class Stage(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._linalg import add_diagonal, solve_once
-from acgdjax._numerics import count
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import count
+from acgdjax._core.pytree import Record
+from acgdjax._linalg.dense import add_diagonal, solve_once
 
 # A symmetric linear map, which applies to a vector or to each row of a matrix.
 Operator = Callable[[Array], Array]

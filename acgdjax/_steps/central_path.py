@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select, when
-from acgdjax._numerics import epsilon
-from acgdjax._pytree import Record
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import epsilon
+from acgdjax._core.pytree import Record
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Direction, Iterate, Regularization, predictor_corrector
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net

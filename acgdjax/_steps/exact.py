@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import select
-from acgdjax._numerics import count, epsilon, largest
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count, epsilon, largest
 from acgdjax._steps.central_path import Model, Path
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Iterate

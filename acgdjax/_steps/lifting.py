@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from acgdjax._flat.layout import cut
+from acgdjax._core.numerics import cut, divide
 from acgdjax._flat.proximal import SimplePart
 from acgdjax._flat.sets import L1BallSet, SimplexSet
-from acgdjax._linalg import add_diagonal
-from acgdjax._numerics import divide
-from acgdjax._sparse.structure import Structure
+from acgdjax._flat.structure import Structure
+from acgdjax._linalg.dense import add_diagonal
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.rows import Rows
 from acgdjax._steps.subproblem import Subproblem

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._linalg import cholesky, gram, solve_factored
-from acgdjax._numerics import tiny
-from acgdjax._sparse.saddle import Saddle
+from acgdjax._core.numerics import tiny
+from acgdjax._linalg.dense import cholesky, gram, solve_factored
+from acgdjax._linalg.saddle import Saddle
 from acgdjax._steps.quadratic_program import QuadraticProgram
 
 # Maps (a, b) to the (d, y) with `(H + diag(damping)) d + C.T y = a` and `C d - y / weights = b`.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from acgdjax._control import in_any_lane, in_turn
-from acgdjax._numerics import count, divide, epsilon
+from acgdjax._core.control import in_any_lane, in_turn
+from acgdjax._core.numerics import count, divide, epsilon
 
 # A sum may be this many units of rounding off, after the updates of a whole solve.
 ROUNDING = 100

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._numerics import divide, epsilon, tiny
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import divide, epsilon, tiny
+from acgdjax._core.pytree import Record
 from acgdjax._steps.normal_equations import factorize
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
 from acgdjax._steps.scaling import Scaling

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._pytree import Record, static
-from acgdjax._sparse.saddle import Plan
+from acgdjax._core.pytree import Record, static
+from acgdjax._linalg.saddle import Plan
 from acgdjax._steps.rows import Rows
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import select, when
-from acgdjax._numerics import count, epsilon
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import count, epsilon
 from acgdjax._steps.bfgs import Operator, Pairs
 from acgdjax._steps.sliding import Effort, RowDual, slide_on_rows, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem

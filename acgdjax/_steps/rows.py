@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._numerics import divide
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import divide
+from acgdjax._core.pytree import Record
 
 # Smaller matrices are multiplied faster than their zeros are found.
 _LEAST_ENTRIES = 250_000

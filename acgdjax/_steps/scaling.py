@@ -6,8 +6,8 @@ Newton's method does not depend on units, but its start and its regularisation d
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._numerics import divide, epsilon, largest
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import divide, epsilon, largest
+from acgdjax._core.pytree import Record
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.rows import Rows
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._linalg import cholesky, solve_factored
-from acgdjax._numerics import count, divide, epsilon
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import count, divide, epsilon
+from acgdjax._core.pytree import Record
+from acgdjax._linalg.dense import cholesky, solve_factored
 from acgdjax._steps.subproblem import Step, Subproblem
 
 # A sum may be this many units of rounding off, and a ratio is noise below this multiple of that.

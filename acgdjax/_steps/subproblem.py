@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.jacobians import Jacobian
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._flat.proximal import SimplePart
-from acgdjax._pytree import Record
+from acgdjax._linalg.jacobians import Jacobian
 
 
 class Subproblem(Record):

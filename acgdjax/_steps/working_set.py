@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._linalg import add_diagonal, gram, inverse_cholesky
-from acgdjax._numerics import count, divide, epsilon, largest
+from acgdjax._core.numerics import count, divide, epsilon, largest
+from acgdjax._linalg.dense import add_diagonal, gram, inverse_cholesky
 from acgdjax._steps.pivoting import ROUNDING, pivot
 from acgdjax._steps.quadratic_program import QuadraticProgram
 

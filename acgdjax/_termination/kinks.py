@@ -7,9 +7,9 @@ two Lagrangians at the point is added to the gap, and the rows are judged by the
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._core.numerics import divide, epsilon, largest
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.planes import Planes
-from acgdjax._numerics import divide, epsilon, largest
 from acgdjax._termination.residuals import ROUNDING, Assessment, Magnitudes, Scales, assess
 from acgdjax._termination.secant import with_objective
 

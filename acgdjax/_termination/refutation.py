@@ -8,9 +8,9 @@ A `Prox` is exempt, since the solve needs only its map, and its value may be a p
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._flat.problem import Evaluation, FlatProblem, is_quadratic
-from acgdjax._numerics import divide, epsilon, largest
+from acgdjax._core.control import when
+from acgdjax._core.numerics import divide, epsilon, largest
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
 from acgdjax._termination.residuals import ROUNDING, Assessment
 
 # Each ray gets this many probes. The shortest is where the tangent has fallen by this many

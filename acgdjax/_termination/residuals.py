@@ -6,10 +6,10 @@ docs/termination.md derives each scale. A pair of constants is for float64 and f
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, default_tolerance, divide, epsilon, largest, tiny
-from acgdjax._pytree import Record
-from acgdjax._state import Residuals
+from acgdjax._core.numerics import by_precision, default_tolerance, divide, epsilon, largest, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.state import Residuals
 from acgdjax._termination.secant import with_objective
 
 # A sum may be this many units of rounding off, beside the size of its terms.

@@ -6,9 +6,9 @@ The objective is treated as one more row, ahead of the others.
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, epsilon
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import by_precision, epsilon
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 
 # A function's value may be this many units of rounding off, beside the size of its terms.
 _ROUNDING = 100

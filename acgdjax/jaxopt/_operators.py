@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxopt import projection, prox
 
+from acgdjax._core.pytree import PyTree, Record, static
 from acgdjax._model.checks import require_callable
 from acgdjax._model.domains import Ball, Box, Domain, L1Ball, NonNegative, Projection, Simplex
 from acgdjax._model.regularizers import L1, ElasticNet, GroupLasso, Prox, Regularizer, SquaredL2
-from acgdjax._pytree import PyTree, Record, static
 
 _NOT_CONVEX = (
     projection.projection_l1_sphere,

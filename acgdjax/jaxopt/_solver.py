@@ -10,18 +10,18 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxopt import OptStep, base, tree_util
 
-from acgdjax._minimize import minimize
+from acgdjax._core.pytree import PyTree, Record, static
+from acgdjax._core.settings import full_precision, users_checks
+from acgdjax._driver.minimize import minimize
+from acgdjax._driver.stepping import Stepper
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.alignment import evaluator
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.labels import without_labels
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import PyTree, Record, static
-from acgdjax._settings import full_precision, users_checks
+from acgdjax._results.state import State
 from acgdjax._solvers.base import Solver
-from acgdjax._staging import is_traced
-from acgdjax._state import State
-from acgdjax._stepping import Stepper
 from acgdjax.jaxopt._operators import as_domain, as_regularizer, is_prox
 
 # JAXopt's options that steer its own method, with the values that ask for nothing.

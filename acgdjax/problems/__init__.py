@@ -1,6 +1,6 @@
 """The test problems of Zhang and Lan: random QCQPs, and the instances behind the lower bounds."""
 
-from acgdjax._stable_names import keep_names as _keep_names
+from acgdjax._core.stable_names import keep_names as _keep_names
 from acgdjax.problems._hard import (  # noqa: F401
     HardInstance,
     _convex_objective,

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from acgdjax._minimize import minimize
+from acgdjax._core.pytree import Record
+from acgdjax._driver.minimize import minimize
 from acgdjax._model.problem import Problem
-from acgdjax._pytree import Record
-from acgdjax._solution import Solution
+from acgdjax._results.solution import Solution
 
 
 class Instance(Record):

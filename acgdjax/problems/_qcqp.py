@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._linalg import largest_eigenvalue
+from acgdjax._linalg.dense import largest_eigenvalue
 from acgdjax._model.constraints import ForEach
 from acgdjax._model.domains import Box
 from acgdjax._model.problem import Problem

@@ -15,17 +15,17 @@ from jax import Array
 from scipy import sparse
 
 from acgdjax._audit.claim import Evidence
+from acgdjax._devices.placement import in_float64
+from acgdjax._driver.minimize import minimize
 from acgdjax._flat import host
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._minimize import minimize
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._model.constraints import Linear
 from acgdjax._model.oracle import Oracle
-from acgdjax._placement import in_float64
-from acgdjax._solution import Solution
+from acgdjax._results.solution import Solution
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver, Stage
 from acgdjax._solvers.default.solver import RestartedACGD
-from acgdjax._state import State
-from acgdjax._status import Status
 from acgdjax.scipy._constraints import Rows
 from acgdjax.scipy._functions import Function
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from acgdjax._core.numerics import default_tolerance
 from acgdjax._model.checks import describe, require_nonnegative
-from acgdjax._numerics import default_tolerance
 from acgdjax.scipy._differences import LeastStep
 from acgdjax.scipy._numbers import as_real
 

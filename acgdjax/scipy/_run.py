@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from acgdjax._status import MESSAGES, Status
+from acgdjax._results.status import MESSAGES, Status
 from acgdjax.scipy._bridge import Call
 from acgdjax.scipy._callback import Callback
 from acgdjax.scipy._constraints import Rows

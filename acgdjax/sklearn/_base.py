@@ -14,12 +14,12 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from acgdjax._flat.jacobians import Jacobian
-from acgdjax._minimize import minimize
+from acgdjax._core.pytree import Record
+from acgdjax._devices.placement import in_float64
+from acgdjax._driver.minimize import minimize
+from acgdjax._linalg.jacobians import Jacobian
 from acgdjax._model.regularizers import SquaredL2
-from acgdjax._placement import in_float64
-from acgdjax._pytree import Record
-from acgdjax._status import Status
+from acgdjax._results.status import Status
 from acgdjax.sklearn._padding import design_matrix, pad, padded_shape
 from acgdjax.sklearn._rows import align_rows
 

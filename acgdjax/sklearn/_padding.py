@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from acgdjax._flat.jacobians import DenseJacobian, Jacobian, SparseJacobian
+from acgdjax._linalg.jacobians import DenseJacobian, Jacobian, SparseJacobian
 
 _ROW_STEP = 1024
 _COLUMN_STEP = 32

@@ -5,14 +5,14 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select, when
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import count, divide, tiny
-from acgdjax._pytree import Record
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import count, divide, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.status import Restart
 from acgdjax._solvers.default.diagonal_metric import diagonal_metric
 from acgdjax._solvers.default.line_search import JAMMED, LineSearch, tally
 from acgdjax._solvers.default.method import Goal, Report, Situation, first_cause
-from acgdjax._status import Restart
 from acgdjax._steps.exact import exact_step
 from acgdjax._steps.sliding import Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select, when
-from acgdjax._flat.problem import FlatProblem, curved_terms
-from acgdjax._linalg import cholesky, gram, inverse_cholesky
-from acgdjax._numerics import by_precision, epsilon, tiny
-from acgdjax._pytree import Record
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import by_precision, epsilon, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import FlatProblem, curved_terms
+from acgdjax._linalg.dense import cholesky, gram, inverse_cholesky
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.pivoting import ROUNDING, Pivoted, pivot

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import when
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._core.control import when
+from acgdjax._core.numerics import by_precision, count, divide
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.envelopes import Envelopes, typical_sizes
-from acgdjax._kinks.problem import Kinks
-from acgdjax._numerics import by_precision, count, divide
-from acgdjax._pytree import Record
+from acgdjax._kinks.families import Kinks
+from acgdjax._results.status import Restart
 from acgdjax._solvers.default.diagonal_metric import diagonal_metric
 from acgdjax._solvers.default.method import Method, Report, Situation
-from acgdjax._status import Restart
 from acgdjax._termination.kinks import is_beyond_doubt, with_distance, with_kinks, with_true_values
 from acgdjax._termination.refutation import refute_by_probes
 from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess, infeasibility

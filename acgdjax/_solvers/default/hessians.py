@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._flat.problem import (
+from acgdjax._core.control import when
+from acgdjax._core.numerics import count, divide, epsilon, largest
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import (
     Evaluation,
     FlatProblem,
     curved_terms,
@@ -16,11 +18,9 @@ from acgdjax._flat.problem import (
     has_hessian,
     is_quadratic,
 )
-from acgdjax._linalg import pinv
-from acgdjax._numerics import count, divide, epsilon, largest
-from acgdjax._pytree import Record
+from acgdjax._linalg.dense import pinv
+from acgdjax._linalg.sparse import SparseSymmetric
 from acgdjax._solvers.default.line_search import LineSearch
-from acgdjax._sparse.matrices import SparseSymmetric
 from acgdjax._steps.central_path import Model
 from acgdjax._steps.primal_dual import Direction
 from acgdjax._steps.quadratic_program import net

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from acgdjax._flat.blocks import FunctionBlock
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._kinks.problem import Kinks
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._kinks.families import Kinks
 from acgdjax._solvers.default.augmented import Augmented
 from acgdjax._solvers.default.policy import Policy, choose
 from acgdjax._solvers.default.proximal_newton import ProximalNewton

@@ -8,8 +8,8 @@ tangent's decrease. Comparing those two sums of positive terms avoids cancellati
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._numerics import divide
-from acgdjax._pytree import Record
+from acgdjax._core.numerics import divide
+from acgdjax._core.pytree import Record
 from acgdjax._termination.secant import Secant
 
 # The merit function must fall by this share of what its tangent promises.

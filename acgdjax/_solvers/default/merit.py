@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import weigh
-from acgdjax._pytree import Record
+from acgdjax._core.control import select
+from acgdjax._core.numerics import weigh
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._solvers.default.method import Goal
 from acgdjax._steps.central_path import Model, Path

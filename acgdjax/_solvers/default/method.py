@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import count, divide, largest
-from acgdjax._pytree import Record
-from acgdjax._status import Restart
+from acgdjax._core.numerics import count, divide, largest
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.status import Restart
 from acgdjax._steps.scaling import Scaling
 from acgdjax._steps.subproblem import Subproblem
 from acgdjax._termination.residuals import Assessment, Scales

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import (
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import (
     Evaluation,
     FlatProblem,
     has_hessian,
     has_linear_rows,
     is_quadratic,
 )
-from acgdjax._numerics import count
-from acgdjax._pytree import Record
 from acgdjax._solvers.default import hessians
 from acgdjax._solvers.default.hessians import Hessian, Renewal
 from acgdjax._solvers.default.merit import Merit, Verdict

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._core.numerics import default_tolerance
 from acgdjax._flat.blocks import FunctionBlock
-from acgdjax._flat.problem import FlatProblem, has_hessian, has_linear_rows, is_quadratic
+from acgdjax._flat.flat_problem import FlatProblem, has_hessian, has_linear_rows, is_quadratic
 from acgdjax._flat.sets import SimplexSet
-from acgdjax._numerics import default_tolerance
+from acgdjax._flat.structure import Structure
+from acgdjax._linalg.saddle import MATRIX_SPEED
+from acgdjax._results.state import State
 from acgdjax._solvers.default.accelerated import Accelerated
 from acgdjax._solvers.default.active_set import ActiveSet
 from acgdjax._solvers.default.hessians import Renewal
@@ -16,9 +19,6 @@ from acgdjax._solvers.default.limited_memory import LimitedMemory
 from acgdjax._solvers.default.method import Method
 from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.proximal_newton import ProximalNewton
-from acgdjax._sparse.saddle import MATRIX_SPEED
-from acgdjax._sparse.structure import Structure
-from acgdjax._state import State
 from acgdjax._steps.lifting import is_split
 from acgdjax._termination.residuals import Scales
 

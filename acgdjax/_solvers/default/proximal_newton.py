@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import FlatProblem, is_quadratic
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count, epsilon
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import FlatProblem, is_quadratic
 from acgdjax._flat.proximal import SimplePart
 from acgdjax._flat.sets import BoxSet
-from acgdjax._linalg import add_diagonal
-from acgdjax._numerics import count, epsilon
-from acgdjax._pytree import Record
+from acgdjax._linalg.dense import add_diagonal
 from acgdjax._solvers.default import hessians
 from acgdjax._solvers.default.hessians import Hessian, Renewal
 from acgdjax._solvers.default.line_search import LineSearch

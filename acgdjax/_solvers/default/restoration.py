@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, count, divide, largest, tiny
-from acgdjax._pytree import Record
+from acgdjax._core.control import select
+from acgdjax._core.numerics import by_precision, count, divide, largest, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.status import Restart
 from acgdjax._solvers.default.method import Goal, Report
-from acgdjax._status import Restart
 from acgdjax._termination.certificates import is_far, shows_infeasible, shows_unbounded
 
 # A point proves feasibility at this residual (float64, float32), far below the default tolerances,

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select, when
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import count, divide, epsilon, largest, tiny
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._kinks.expansion import Local, expand
+from acgdjax._kinks.families import Kinks
 from acgdjax._kinks.planes import Planes
-from acgdjax._kinks.problem import Kinks
-from acgdjax._numerics import count, divide, epsilon, largest, tiny
-from acgdjax._pytree import Record
 from acgdjax._solvers.default import hessians
 from acgdjax._solvers.default.merit import Merit
 from acgdjax._solvers.default.method import Report, Situation

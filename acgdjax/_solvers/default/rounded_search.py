@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import when
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._numerics import count, weigh
+from acgdjax._core.control import when
+from acgdjax._core.numerics import count, weigh
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._solvers.default.merit import Merit
 from acgdjax._solvers.default.method import Goal

@@ -8,19 +8,21 @@ from jax import Array, lax
 
 from acgdjax._audit.claim import Evidence
 from acgdjax._audit.corners import inside, may_have_pole
-from acgdjax._control import select, when
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._core.control import select, when
+from acgdjax._core.numerics import count, divide
+from acgdjax._core.pytree import Record, static
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._kinks.contact import Contact
-from acgdjax._kinks.problem import has_kinks
-from acgdjax._migration import advance_without_carry, has_lost_carry
+from acgdjax._kinks.families import has_kinks
 from acgdjax._model.checks import require_choice
-from acgdjax._numerics import count, divide
-from acgdjax._pytree import Record, static
+from acgdjax._results.state import State
+from acgdjax._results.status import Restart, Status
 from acgdjax._solvers.base import Solver, Stage, counted
 from acgdjax._solvers.default.active_set import ActiveSet
 from acgdjax._solvers.default.augmented import Augmented
 from acgdjax._solvers.default.diagonal_metric import diagonal_metric
 from acgdjax._solvers.default.kink_policy import choose_for_kinks
+from acgdjax._solvers.default.lost_carry import advance_without_carry, has_lost_carry
 from acgdjax._solvers.default.method import Report, Situation
 from acgdjax._solvers.default.newton import Newton
 from acgdjax._solvers.default.policy import Policy, choose
@@ -32,8 +34,6 @@ from acgdjax._solvers.default.restoration import (
     diagnose,
 )
 from acgdjax._solvers.default.rounded_newton import RoundedNewton
-from acgdjax._state import State
-from acgdjax._status import Restart, Status
 from acgdjax._termination.certificates import is_far
 from acgdjax._termination.refutation import (
     doubt_if_inflated,

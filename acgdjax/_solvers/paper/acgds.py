@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._pytree import static
+from acgdjax._core.pytree import static
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._solvers.paper import options
 from acgdjax._solvers.paper.fixed import FixedSolver
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper

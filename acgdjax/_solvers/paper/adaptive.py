@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._audit.claim import Evidence
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count, weigh
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._model.problem import Problem
-from acgdjax._numerics import count, weigh
-from acgdjax._pytree import Record
+from acgdjax._results.state import State
+from acgdjax._results.status import Restart, Status
 from acgdjax._solvers.base import Solver
 from acgdjax._solvers.paper.curvature import Curvature, Sample
 from acgdjax._solvers.paper.minorants import Minorants, Polyhedron
@@ -18,8 +20,6 @@ from acgdjax._solvers.paper.options import require_finite_gap
 from acgdjax._solvers.paper.outer import Iteration, Outer, Stepper
 from acgdjax._solvers.paper.review import conclude_infeasible, review, with_bound
 from acgdjax._solvers.paper.updates import blend, rounding
-from acgdjax._state import State
-from acgdjax._status import Restart, Status
 from acgdjax._termination.residuals import Scales
 
 

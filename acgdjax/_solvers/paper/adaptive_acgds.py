@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._flat.problem import FlatProblem
-from acgdjax._numerics import count
-from acgdjax._pytree import static
+from acgdjax._core.numerics import count
+from acgdjax._core.pytree import static
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._results.status import Restart
 from acgdjax._solvers.paper import options
 from acgdjax._solvers.paper.adaptive import AdaptiveSolver, Gap, Transition
 from acgdjax._solvers.paper.curvature import Curvature
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
-from acgdjax._status import Restart
 
 
 class AdaptiveACGDS(AdaptiveSolver):

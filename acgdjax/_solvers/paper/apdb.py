@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._audit.claim import Evidence
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, count
-from acgdjax._pytree import static
+from acgdjax._core.control import select
+from acgdjax._core.numerics import by_precision, count
+from acgdjax._core.pytree import static
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver
 from acgdjax._solvers.paper import options
 from acgdjax._solvers.paper.review import review
 from acgdjax._solvers.paper.updates import ascend, blend, inside, is_finite, rounding
-from acgdjax._state import State
-from acgdjax._status import Status
 from acgdjax._termination.residuals import Scales
 
 _FIRST_STEP = 0.3

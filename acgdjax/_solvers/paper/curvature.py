@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.layout import cut
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import divide, weigh
+from acgdjax._core.numerics import cut, divide, weigh
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._solvers.paper.updates import rounding
 
 

@@ -5,8 +5,8 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, count
+from acgdjax._core.numerics import by_precision, count
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._solvers.paper.outer import Pace, Stepper
 from acgdjax._steps.exact import exact_step
 from acgdjax._steps.lifting import is_split

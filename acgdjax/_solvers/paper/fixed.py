@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._audit.claim import Evidence
-from acgdjax._flat.problem import FlatProblem
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver
 from acgdjax._solvers.paper.outer import Outer, Stepper
 from acgdjax._solvers.paper.review import review
-from acgdjax._state import State
-from acgdjax._status import Status
 from acgdjax._termination.residuals import Scales
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.jacobians import DenseJacobian
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._core.numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._linalg.jacobians import DenseJacobian
 from acgdjax._solvers.paper.exact_stepper import is_quadratic_program
 from acgdjax._solvers.paper.updates import blend, rounding
 from acgdjax._steps.exact import exact_step

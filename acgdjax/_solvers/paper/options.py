@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from acgdjax._core.pytree import Record
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.checks import as_array, as_count, describe, require_choice
 from acgdjax._model.domains import Ball, Box, Domain, L1Ball, Simplex
 from acgdjax._model.problem import Problem
 from acgdjax._model.regularizers import ElasticNet, SquaredL2
-from acgdjax._pytree import Record
-from acgdjax._staging import is_traced
 
 
 def read_all(solver: Record) -> None:

@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import count, divide
-from acgdjax._pytree import Record
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count, divide
+from acgdjax._core.pytree import Record
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._solvers.paper.updates import blend, inside, is_finite
 from acgdjax._steps.subproblem import Step
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import divide
-from acgdjax._state import State
-from acgdjax._status import Status
+from acgdjax._core.control import select
+from acgdjax._core.numerics import divide
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._results.state import State
+from acgdjax._results.status import Status
 from acgdjax._termination.certificates import shows_infeasible
 from acgdjax._termination.refutation import refute_by_probes
 from acgdjax._termination.residuals import Magnitudes, Scales, assess

@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._control import select
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._linalg import gram, largest_eigenvalue
-from acgdjax._numerics import count, divide
-from acgdjax._pytree import static
+from acgdjax._core.control import select
+from acgdjax._core.numerics import count, divide
+from acgdjax._core.pytree import static
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._linalg.dense import gram, largest_eigenvalue
 from acgdjax._solvers.paper.exact_stepper import DENSE_ENTRIES
 from acgdjax._solvers.paper.outer import Pace, Stepper
 from acgdjax._solvers.paper.updates import ascend, inside

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._flat.problem import Evaluation, FlatProblem
-from acgdjax._numerics import epsilon
+from acgdjax._core.numerics import epsilon
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 
 T = TypeVar("T")
 

@@ -1,0 +1,91 @@
+"""Open the pickles of format 1, which commit 205dd97 wrote.
+
+They name classes by the private files of that day. Records whose fields have changed are upgraded
+as they load. The default solver's carry has no counterpart, and the new one cannot be built without
+the problem, so it becomes a `LostCarry`.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from acgdjax._core.pytree import EARLIER_FORMS, EarlierForm
+from acgdjax._results.history import History
+from acgdjax._results.solution import Solution
+from acgdjax._results.state import Stats
+from acgdjax._termination.residuals import Magnitudes, Scales
+from acgdjax._termination.secant import Anchor
+
+# The modules that are gone, and the stable name of each class that was stored from them.
+_GONE: dict[str, dict[str, str]] = {
+    "acgdjax._solvers.restarted": {},
+    "acgdjax._solvers.restarted.solver": {"RestartedACGD": "acgdjax.RestartedACGD"},
+    "acgdjax._solvers.restarted.memory": dict.fromkeys(
+        ["Best", "Memory", "Model", "Momentum", "Restoration", "Watch"], "acgdjax.stored.LostCarry"
+    ),
+}
+# The modules of format 1 that held stored names, and have moved.
+_MOVED = {
+    "acgdjax._flat.jacobians": "acgdjax._linalg.jacobians",
+    "acgdjax._flat.problem": "acgdjax._flat.flat_problem",
+    "acgdjax._history": "acgdjax._results.history",
+    "acgdjax._minimize": "acgdjax._driver.minimize",
+    "acgdjax._solution": "acgdjax._results.solution",
+    "acgdjax._state": "acgdjax._results.state",
+    "acgdjax._status": "acgdjax._results.status",
+}
+
+
+class _GoneModules(MetaPathFinder, Loader):
+    """Answers `pickle` when it imports a module that is gone."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=True) if name in _GONE | _MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if module.__name__ in _MOVED:
+            moved = vars(importlib.import_module(_MOVED[module.__name__]))
+            vars(module).update({name: moved[name] for name in moved if not name.startswith("_")})
+        for old, stable in _GONE.get(module.__name__, {}).items():
+            home, _, name = stable.rpartition(".")
+            setattr(module, old, getattr(importlib.import_module(home), name))
+
+
+def _with_method_counts(values: dict[str, Any]) -> dict[str, Any]:
+    """They were not recorded. The product keeps the shape, the dtype and the kind of array."""
+    counts = ("accelerated_steps", "newton_steps", "limited_memory_steps", "active_set_steps")
+    return values | dict.fromkeys(counts, values["steps"] * 0)
+
+
+def _with_no_obstacle(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {"obstacle": values["status"] * 0}
+
+
+def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    return lambda values: {name: values[name] for name in names}
+
+
+_COUNTS = "steps gradient_calls hessian_calls matvecs restarts"
+_MEASURES = "value violation lower_bound smoothness restart"
+_RESIDUALS = "stationarity feasibility complementarity"
+_SOLUTION = "x value multipliers status residuals lower_bound stats history"
+_SCALES = "extent curvature objective peak"
+_ANCHOR = "point value gradient rows weight multipliers slope row_changes"
+
+# Python imports the package before any module in it, so all this is in place for a fresh process.
+sys.meta_path.append(_GoneModules())
+EARLIER_FORMS.update(
+    {
+        Stats: EarlierForm(_COUNTS.split(), _with_method_counts),
+        History: EarlierForm(f"{_MEASURES} {_RESIDUALS} {_COUNTS}".split(), _with_method_counts),
+        Solution: EarlierForm(_SOLUTION.split(), _with_no_obstacle),
+        Scales: EarlierForm(f"{_SCALES} floor value".split(), _keeping(*_SCALES.split())),
+        # These two were stored only in the carry that is lost.
+        Anchor: EarlierForm(_ANCHOR.split(), _keeping()),
+        Magnitudes: EarlierForm(["forces", "rows", "least_rows"], _keeping()),
+    }
+)

@@ -1,0 +1,1 @@
+"""The kinds of kink, as functions of their arguments alone."""

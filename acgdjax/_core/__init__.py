@@ -1,0 +1,1 @@
+"""Records, branches, settings and array helpers, on which everything else rests."""

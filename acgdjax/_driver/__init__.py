@@ -1,0 +1,1 @@
+"""The loop, whole or one step at a time."""

@@ -1,0 +1,195 @@
+"""The flat problem."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._core.numerics import cut, join, weigh
+from acgdjax._core.pytree import Record, static
+from acgdjax._flat.blocks import Block, MatrixBlock
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.proximal import SimplePart
+from acgdjax._linalg.jacobians import Jacobian, StackedJacobian
+
+if TYPE_CHECKING:
+    from acgdjax._flat.structure import Structure
+
+Terms = list[tuple[Block, Array]]
+
+
+class Evaluation(Record):
+    """The result of one oracle call.
+
+    Attributes:
+        point: Where it was made, shape (n,).
+        value: f, without the regularizer.
+        gradient: The gradient of f, shape (n,).
+        rows: The constraint functions c, shape (m,).
+        jacobian: Their Jacobian, with methods `matvec`, `rmatvec` and `dense`.
+    """
+
+    point: Array
+    value: Array
+    gradient: Array
+    rows: Array
+    jacobian: Jacobian
+
+
+class FlatProblem(Record):
+    """Minimise f(x) + u(x) over vectors x in X, subject to `lower <= c(x) <= upper`.
+
+    This is the problem that `minimize` hands to a solver. A row g(x) <= 0 has `lower = -inf` and
+    `upper = 0`. A multiplier is positive at `upper` and negative at `lower`.
+
+    Attributes:
+        lower: Bounds on the rows, shape (m,).
+        upper: Bounds on the rows, shape (m,).
+        tol: The tolerance of the solve; zero when nothing should stop it early.
+        multipliers0: The warm start, or zeros, shape (m,).
+    """
+
+    objective: Block
+    blocks: list[Block]
+    lower: Array
+    upper: Array
+    simple: SimplePart
+    tol: Array
+    multipliers0: Array
+    layout: Layout = static()
+    row_layout: Layout = static()
+    varying: frozenset[str] = static(default=frozenset())  # axes of the user's `shard_map`
+    structure: "Structure | None" = static(default=None)  # only for the default solver
+    slopes: dict[int, Array] | None = None  # with it, the entries of each linear block's Jacobian
+    absent: Array | None = None  # the rows that `without_absent_rows` has freed
+
+    @property
+    def num_variables(self) -> int:
+        """n."""
+        return self.layout.size
+
+    @property
+    def num_rows(self) -> int:
+        """m."""
+        return self.row_layout.size
+
+    def evaluate(self, x: Array, matrix_free: bool = False) -> Evaluation:
+        """Call the oracle: f, its gradient, the rows and their Jacobian."""
+        value, gradient = self.objective.linearize(x, False)
+        if self.structure is not None:
+            known, blocks = self.slopes or {}, enumerate(self.blocks)
+            slopes = [known[i] if i in known else self.structure.slopes(i, b, x) for i, b in blocks]
+            sparse = self.structure.jacobian(slopes, x)
+            return Evaluation(x, value[0], gradient.dense()[0], self.rows(x), sparse)
+        parts = [block.linearize(x, matrix_free) for block in self.blocks]
+        heights = tuple(block.size for block in self.blocks)
+        # A block of the wrong height would shift the rows of the next against their bounds.
+        for (values, _), height in zip(parts, heights, strict=True):
+            chex.assert_shape(values, (height,))
+        jacobian = StackedJacobian([part[1] for part in parts], heights, x.size, x.dtype)
+        rows = self.joined([part[0] for part in parts])
+        return Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
+
+    def value(self, x: Array) -> Array:
+        """f(x) + u(x)."""
+        return self.objective.values(x)[0] + self.simple.value(x)
+
+    def rows(self, x: Array) -> Array:
+        """c(x)."""
+        return self.joined([block.values(x) for block in self.blocks])
+
+    def joined(self, parts: list[Array]) -> Array:
+        """The blocks' values as one vector. An absent row is 0, or NaN if it turns finite."""
+        rows = join(parts, self.layout.dtype)
+        if self.absent is None:
+            return rows
+        return jnp.where(self.absent & jnp.isfinite(rows), jnp.nan, jnp.where(self.absent, 0, rows))
+
+    def prox(self, point: Array, step: Array | float) -> Array:
+        """The minimiser over X of `step * u(y) + norm(y - point)**2 / 2`."""
+        return self.simple.prox(point, jnp.asarray(step, point.dtype))
+
+    def excess(self, rows: Array) -> Array:
+        """How far each row is above `upper` (positive) or below `lower` (negative)."""
+        return rows - jnp.clip(rows, self.lower, self.upper)
+
+    def priced(self, rows: Array, multipliers: Array) -> Array:
+        """Each row's term in the Lagrangian: its multiplier times its distance past its bound."""
+        return weigh(multipliers, rows - jnp.where(multipliers > 0, self.upper, self.lower))
+
+    def admissible(self, multipliers: Array) -> Array:
+        """Zero the multipliers that press on an infinite bound."""
+        bound = jnp.where(multipliers > 0, self.upper, self.lower)
+        return jnp.where(jnp.isfinite(bound) & jnp.isfinite(multipliers), multipliers, 0)
+
+    def weighted_blocks(self, weight: Array, multipliers: Array) -> list[tuple[Block, Array]]:
+        """The objective and each block of rows, with their weights in the Lagrangian."""
+        parts = cut(multipliers, [block.size for block in self.blocks])
+        return [(self.objective, weight[None]), *zip(self.blocks, parts, strict=True)]
+
+    def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
+        """The gradient of `f + multipliers @ c`, without forming the Jacobian. Differentiable."""
+        return gradient_of(self.weighted_blocks(jnp.ones((), x.dtype), multipliers))(x)
+
+
+def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
+    """Find the sparse Jacobians of the linear blocks once, at `x`, and not in every step."""
+    if (structure := problem.structure) is None:
+        return problem
+    linear = {i: b for i, b in enumerate(problem.blocks) if b.is_linear or b.degree <= 1}
+    slopes = {i: structure.slopes(i, b, x) for i, b in linear.items()}
+    # Under a user's `jit` they may be constants, on which XLA would work slowly as it compiles.
+    return problem.replace(slopes=lax.optimization_barrier(slopes))
+
+
+def without_absent_rows(problem: FlatProblem, x: Array) -> FlatProblem:
+    """Free the rows that are infinitely slack at x, as `x - limit` is where the limit is infinite.
+
+    A convex function that is -inf at one point is so everywhere.
+    """
+    if problem.absent is not None or all(isinstance(b, MatrixBlock) for b in problem.blocks):
+        return problem
+    rows = lax.stop_gradient(problem).rows(lax.stop_gradient(x))
+    absent = jnp.isinf(rows) & (rows == jnp.where(rows > 0, problem.upper, problem.lower))
+    return problem.replace(
+        lower=jnp.where(absent, -jnp.inf, problem.lower),
+        upper=jnp.where(absent, jnp.inf, problem.upper),
+        multipliers0=jnp.where(absent, 0, problem.multipliers0),
+        absent=absent,
+    )
+
+
+def as_written(problem: FlatProblem) -> FlatProblem:
+    """The problem with the user's own functions, to be evaluated only."""
+    blocks = [block.as_written() for block in problem.blocks]
+    return problem.replace(objective=problem.objective.as_written(), blocks=blocks)
+
+
+def curved_terms(problem: FlatProblem, weights: Array) -> tuple[Terms, Terms]:
+    """The Lagrangian's terms that have second derivatives, and those that must be differenced."""
+    terms = problem.weighted_blocks(weights[0], weights[1:])
+    terms = [(block, part) for block, part in terms if not block.is_linear and block.degree > 1]
+    return [t for t in terms if t[0].has_hessian], [t for t in terms if not t[0].has_hessian]
+
+
+def gradient_of(terms: Terms) -> Callable[[Array], Array]:
+    """The gradient of a weighted sum of blocks."""
+    return lambda x: sum((block.pull_back(x, w) for block, w in terms), jnp.zeros_like(x))
+
+
+def has_linear_rows(problem: FlatProblem) -> bool:
+    """Whether every row is declared affine, or plainly is."""
+    return all(block.is_linear or block.degree <= 1 for block in problem.blocks)
+
+
+def is_quadratic(problem: FlatProblem, rows: int = 2) -> bool:
+    """Whether f is plainly quadratic, and no row's degree is above `rows`."""
+    return problem.objective.degree <= 2 and all(block.degree <= rows for block in problem.blocks)
+
+
+def has_hessian(problem: FlatProblem) -> bool:
+    """Whether autodiff gives the second derivatives of f and of every curved row."""
+    blocks = [problem.objective, *problem.blocks]
+    return all(block.is_linear or block.has_hessian for block in blocks)

@@ -1,0 +1,1 @@
+"""Tracing the user's functions, and reading and rewriting their operations."""

@@ -1,0 +1,156 @@
+"""Normal equations that are a band once reordered, factorised as a block-tridiagonal matrix."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from acgdjax._core.numerics import tiny
+from acgdjax._linalg.dense import block_cholesky, solve_blocks
+from acgdjax._linalg.saddle import INDIRECTION, MATRIX_SPEED, MOST_ENTRIES, Saddle, Shape, Solve
+from acgdjax._linalg.sparse import VALID, Pattern, take
+
+Factors = tuple[Array, Array]
+
+# Launching one block's operations costs as much as reading this many entries. Blocks that are
+# smaller than this would be all launch.
+_LAUNCH, _LEAST_BLOCK = 4000, 12
+# Every size of block is tried up to this one, and larger ones in proportionate steps.
+_EXACT_BLOCKS = 256
+# A block of order b takes this many times b**3 products, and is read this many times by solves.
+_PRODUCTS, _READS = 3, 8
+
+
+class Band:
+    """The matrix `diagonal + off + F.T @ F`, for the patterns of `off` and of F."""
+
+    def __init__(self, off: Pattern, factor: Pattern) -> None:
+        self._off, self._factor, self.size = off, factor, factor.shape[1]
+        self.block, self.cost = self.size, math.inf
+        pairs = np.sum(factor.row_lengths().astype(float) ** 2) / 2
+        if not self.size:
+            self.cost = 0
+        elif pairs <= MOST_ENTRIES / INDIRECTION:
+            graph = factor.graph()
+            self._order, self.block = _narrowest(off.graph() + graph.T @ graph)
+            self._count, b = -(-self.size // self.block), self.block
+            if 2 * self._count * b * b <= MOST_ENTRIES:
+                each = _LAUNCH + _PRODUCTS * b**3 / MATRIX_SPEED + _READS * b * b
+                self.cost = self._count * each + INDIRECTION * pairs
+
+    def factorize(self, diagonal: Array, off: Array, factor: Array, shift: Array) -> Factors:
+        """The factors, from the entries."""
+        b, (upper, left, right, places) = self.block, self._assembly
+        terms = jnp.concatenate([take(off, upper), take(factor, left) * take(factor, right)])
+        slabs = jnp.zeros(self._count * b * 2 * b, diagonal.dtype).at[places].add(terms, **VALID)
+        slabs = slabs.reshape(self._count, b, 2 * b)
+        added = self._into_blocks(diagonal + tiny(diagonal), padding=1)[:, :, None]
+        on_diagonal = jnp.eye(b, 2 * b, dtype=bool)
+        return block_cholesky(jnp.where(on_diagonal, slabs + shift * jnp.abs(slabs) + added, slabs))
+
+    def solve(self, factors: Factors, side: Array) -> Array:
+        """With the matrix that was factorised."""
+        return take(solve_blocks(factors, self._into_blocks(side, 0)).ravel(), self._positions)
+
+    def _into_blocks(self, values: Array, padding: float) -> Array:
+        extra = self._count * self.block - self.size
+        padded = jnp.pad(take(values, self._order), (0, extra), constant_values=padding)
+        return padded.reshape(self._count, self.block)
+
+    @functools.cached_property
+    def _positions(self) -> np.ndarray:
+        return np.argsort(self._order).astype(np.int32)
+
+    @functools.cached_property
+    def _assembly(self) -> list[np.ndarray]:
+        """The terms of the upper triangle, and where each goes in the rows of its two blocks."""
+        off_rows, off_columns = self._positions[self._off.rows], self._positions[self._off.columns]
+        upper, members = (
+            np.flatnonzero(off_rows < off_columns),
+            self._positions[self._factor.columns],
+        )
+        size, height = self._factor.size, self._factor.shape[0]
+        in_row = Pattern(np.arange(size), self._factor.rows, (size, height)).graph()
+        pairs = Pattern.of(in_row @ in_row.T)
+        pairs = pairs.select(members[pairs.rows] <= members[pairs.columns])
+        rows = np.r_[off_rows[upper], members[pairs.rows]]
+        columns = np.r_[off_columns[upper], members[pairs.columns]]
+        places = rows * 2 * self.block + columns - rows // self.block * self.block
+        return [each.astype(np.int32) for each in (upper, pairs.rows, pairs.columns, places)]
+
+
+def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
+    """An order and the least size of blocks that then couple only with their neighbours.
+
+    Users' own order is often the best. Blocks may fit one direction of an order better.
+    """
+    pattern, size = Pattern.of(graph), graph.shape[0]
+
+    def least_block(order: np.ndarray) -> int:
+        positions, reach = np.argsort(order), np.arange(size)
+        np.maximum.at(reach, positions[pattern.rows], positions[pattern.columns])
+        width, reach = int(np.max(reach - np.arange(size))), np.maximum.accumulate(reach)
+        block = min(max(width // 2, _LEAST_BLOCK), size)
+        while np.any(reach[block - 1 :: block] >= block * (2 + np.arange(size // block))):
+            block += 1 + block // _EXACT_BLOCKS
+        return block
+
+    reordered = reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True)
+    orders = [np.arange(size), reordered, reordered[::-1]]
+    blocks = [least_block(order) for order in orders]
+    return orders[np.argmin(blocks)].astype(np.int32), min(blocks)
+
+
+class BandOfVariables:
+    """Eliminates the rows, which leaves `hessian + rows.T @ rows`."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.band = Band(shape.hessian, shape.rows)
+        self.cost = self.band.cost
+
+    def factorize(self, saddle: Saddle, shift: Array) -> Solve:
+        hessian, rows = saddle
+        diagonal = hessian.main * (1 + shift)
+        factors = self.band.factorize(diagonal, hessian.off.entries, rows.entries, shift)
+
+        def solve(force: Array, offsets: Array) -> tuple[Array, Array]:
+            move = self.band.solve(factors, force + rows.rmatvec(offsets))
+            return move, rows.matvec(move) - offsets
+
+        return solve
+
+
+class BandOfRows:
+    """Eliminates the variables, whose Hessian is diagonal: `I + rows @ inv(hessian) @ rows.T`."""
+
+    def __init__(self, shape: Shape) -> None:
+        m = shape.rows.shape[0]
+        self.band = Band(Pattern([], [], (m, m)), shape.rows.T)
+        self.cost = self.band.cost
+
+    def factorize(self, saddle: Saddle, shift: Array) -> Solve:
+        rows, diagonal = saddle.rows, saddle.hessian.main
+        diagonal = jnp.where(diagonal > 0, diagonal, jnp.nan)
+        if not self.band.size:
+            return lambda force, offsets: (force / diagonal, offsets)
+        entries = rows.scale_columns(1 / jnp.sqrt(diagonal)).entries
+        ones = jnp.ones(self.band.size, diagonal.dtype)
+        factors = self.band.factorize(ones, entries[:0], entries, shift)
+
+        def solve(force: Array, offsets: Array) -> tuple[Array, Array]:
+            pulls = self.band.solve(factors, rows.matvec(force / diagonal) - offsets)
+            return (force - rows.rmatvec(pulls)) / diagonal, pulls
+
+        return solve
+
+
+def best_band(shape: Shape) -> BandOfVariables | BandOfRows:
+    """The cheaper of the two."""
+    plans: list[BandOfVariables | BandOfRows] = [BandOfVariables(shape)]
+    if not shape.hessian.size:
+        plans.append(BandOfRows(shape))
+    return min(plans, key=lambda plan: plan.cost)

@@ -1,0 +1,1 @@
+"""What a solver tells the loop, and what the loop tells the user."""

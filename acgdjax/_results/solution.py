@@ -1,0 +1,84 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from acgdjax._core.pytree import PyTree, Record
+from acgdjax._results.history import History
+from acgdjax._results.state import Residuals, Stats
+from acgdjax._results.status import ADVICE, KINKED, MESSAGES, Obstacle, Status
+
+
+class Solution(Record):
+    """What `minimize` returns. It is a pytree, so under `vmap` each array gains a leading axis.
+
+    Attributes:
+        x: The point, shaped like `x0`. When the default solver fails, the best point it saw.
+        value: The objective plus the regularizer at `x`.
+        multipliers: One array for one constraint, a list for a list. For `Linear`, positive at
+            `upper` and negative at `lower`. On `INFEASIBLE`, the weights that show it.
+        status: An integer array that compares with `Status`.
+        residuals: The `Residuals` at `x`.
+        lower_bound: A proven lower bound on the optimum, or -inf where there is none.
+        stats: The `Stats` of the work done.
+        history: The `History` when it was asked for, otherwise `None`.
+        obstacle: A code for the operation that `message` names if the solve stalls.
+    """
+
+    x: PyTree
+    value: Array
+    multipliers: Any
+    status: Array
+    residuals: Residuals
+    lower_bound: Array
+    stats: Stats
+    history: History | None
+    obstacle: Array | int = 0
+
+    @property
+    def success(self) -> Array:
+        """`status == Status.SOLVED`."""
+        return self.status == Status.SOLVED
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy in words; for a batch, one line for each status in it."""
+        if not self._is_concrete():
+            return "The status is not known while the solve is being traced."
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            return self._explain(Status(int(codes)))
+        return "\n".join(
+            f"{number} of {codes.size} {Status(code).name}: {self._explain(Status(code))}"
+            for code, number in zip(*np.unique(codes, return_counts=True), strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"Solution(x={self.x!r}, value={self.value!r}, status={self.status!r})"
+        if np.ndim(self.status):
+            return f"Solution: a batch of shape {np.shape(self.status)}\n{self.message}"
+        residuals = ", ".join(f"{name} {size:.1e}" for name, size in vars(self.residuals).items())
+        counts = [(name, n) for name, n in vars(self.stats).items() if n or "_steps" not in name]
+        work = ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in counts)
+        bound = f" (lower bound {self.lower_bound:.9g})" if np.isfinite(self.lower_bound) else ""
+        with np.printoptions(precision=6, threshold=6, edgeitems=3, linewidth=1000):
+            point = " ".join(str(jax.tree.map(np.asarray, self.x)).split())
+        return (
+            f"Solution: {Status(int(self.status)).name}. {self.message}\n"
+            f"  value      {self.value:.9g}{bound}\n"
+            f"  x          {point if len(point) <= 160 else point[:157] + '...'}\n"
+            f"  residuals  {residuals}\n"
+            f"  work       {work}"
+        )
+
+    def _explain(self, status: Status) -> str:
+        advice = ADVICE.get(Obstacle(int(np.max(self.obstacle)))) if status in KINKED else None
+        return f"{MESSAGES[status]} {advice}" if advice else MESSAGES[status]
+
+    def _is_concrete(self) -> bool:
+        array = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        return array and not isinstance(self.status, jax.core.Tracer)

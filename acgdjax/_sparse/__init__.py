@@ -1,1 +1,0 @@
-"""Finding the sparsity of a problem as it is traced, and factorising with it."""
