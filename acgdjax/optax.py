@@ -173,7 +173,12 @@ class _Memory(Record):
     def holding(self, state: State) -> "_Memory":
         """The next memory. The carry of a loop keeps its structure, even an earlier release's."""
         has_empty_leaves = not all(map(np.size, self.leaves))
-        return _Memory(*jax.tree.flatten(state)) if has_empty_leaves else _Memory.of(state)
+        new = _Memory(*jax.tree.flatten(state)) if has_empty_leaves else _Memory.of(state)
+        places, upgraded = jax.tree.flatten(self.structure.unflatten(range(len(self.leaves))))
+        if upgraded != new.structure or len(set(places)) < len(places):
+            return new
+        changed = dict(zip(places, new.leaves, strict=True))
+        return self.replace(leaves=[changed.get(i, old) for i, old in enumerate(self.leaves)])
 
     def __setstate__(self, values: dict[str, Any]) -> None:
         self._set(**vars(_Memory.of(with_watch(_Memory(**values).unpack()))))
@@ -186,12 +191,21 @@ def _memory_as_dict(memory: _Memory) -> dict[str, Array]:
 def _memory_from_dict(memory: _Memory, stored: dict[str, Array]) -> _Memory:
     leaves: list[Any] = [stored.get(str(position)) for position in range(len(stored))]
     leaves = [leaf for leaf in leaves if np.size(leaf)]  # earlier releases stored empty ones too
-    if [*map(np.shape, leaves)] != [*map(np.shape, memory.leaves)]:
+    if [*map(np.shape, leaves)] == [*map(np.shape, memory.leaves)]:
+        return memory.replace(leaves=leaves)
+    # That of another method, which starts again from the stored point and multipliers.
+    blank = memory.unpack()
+    bare = _Memory.of(blank.replace(carry=blank.carry.replace(carry=None)))
+    head = len(_Memory.of(blank.replace(carry=None)).leaves)
+    leaves = leaves[:head] + leaves[head - len(bare.leaves) :]
+    if [*map(np.shape, leaves)] != [*map(np.shape, bare.leaves)]:
         raise ValueError(
-            "The stored state of acgd does not fit: it is of other parameters, constraints or "
-            "solver options, or of another release. Go on from optimizer.init(params)."
+            "The stored state of acgd does not fit: it is of other parameters or constraints. "
+            "Go on from optimizer.init(params)."
         )
-    return memory.replace(leaves=leaves)
+    state = bare.replace(leaves=leaves).unpack()
+    watch = state.carry.replace(carry=blank.carry.carry, earlier_steps=state.stats.steps)
+    return _Memory.of(state.replace(carry=watch))
 
 
 with contextlib.suppress(ImportError):  # flax is optional, and knows only registered classes

@@ -4,29 +4,29 @@ A class may move to any file, or be renamed, as long as it is imported here unde
 """
 
 # ruff: noqa: F401
-import acgdjax._compat.migration
+from acgdjax._compat.migration import ProximalNewtonState, RoundedNewtonState
 from acgdjax._core.stable_names import keep_names
 from acgdjax._driver.watch import Sample, Watch
 from acgdjax._flat.flat_problem import Evaluation
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.structure import KinkPattern, Structure
 from acgdjax._linalg.jacobians import DenseJacobian, SparseJacobian, StackedJacobian
+from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
 from acgdjax._model.constraints import SparseStack, Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
-from acgdjax._solvers.default.accelerated import AcceleratedState, Momentum
-from acgdjax._solvers.default.active_set import ActiveSetState
-from acgdjax._solvers.default.augmented import AugmentedState, Measures
-from acgdjax._solvers.default.hessians import Hessian
-from acgdjax._solvers.default.limited_memory import Curvatures, LimitedMemoryState
-from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._solvers.default.lost_carry import LostCarry
-from acgdjax._solvers.default.merit import Merit
-from acgdjax._solvers.default.method import Goal
-from acgdjax._solvers.default.newton import NewtonState
+from acgdjax._solvers.default.methods.accelerated import AcceleratedState, Momentum
+from acgdjax._solvers.default.methods.active_set import ActiveSetState
+from acgdjax._solvers.default.methods.augmented import AugmentedState, Measures
+from acgdjax._solvers.default.methods.interior_state import InteriorState as NewtonState
+from acgdjax._solvers.default.methods.sequential import SequentialState as LimitedMemoryState
+from acgdjax._solvers.default.methods.smoothing import KinkState
+from acgdjax._solvers.default.metrics.hessians import Hessian
+from acgdjax._solvers.default.metrics.limited_memory import BFGSMemory, Curvatures
+from acgdjax._solvers.default.metrics.newton import NewtonMemory
 from acgdjax._solvers.default.progress import Best, Progress
-from acgdjax._solvers.default.proximal_newton import ProximalNewtonState
-from acgdjax._solvers.default.restoration import Restoration
-from acgdjax._solvers.default.rounded_newton import RoundedNewtonState
+from acgdjax._solvers.default.restoration import Goal, Restoration
 from acgdjax._solvers.default.solver import Carry
 from acgdjax._solvers.paper.adaptive import Memory as AdaptiveMemory
 from acgdjax._solvers.paper.apdb import _Memory as APDBMemory
@@ -38,6 +38,8 @@ from acgdjax._solvers.paper.outer import Outer
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
 from acgdjax._steps.bfgs import Pairs
 from acgdjax._steps.central_path import Path
+from acgdjax._steps.line_search import LineSearch
+from acgdjax._steps.merit import Merit
 from acgdjax._steps.primal_dual import Iterate
 from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor

@@ -42,6 +42,15 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each kernel is mapped into memory, and XLA crashes at Linux's usual limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("ACGDJAX_DATA")

@@ -12,16 +12,16 @@ from jax import lax
 from random_programs import CONCAVE_ROOTS, CONVEX, OTHER, SIDE, X, call, generate, step
 
 from acgdjax._core.settings import unchecked
-from acgdjax._jaxpr.degree import polynomial_degree
 from acgdjax._jaxpr.dependence import TooDense, dependences
 from acgdjax._jaxpr.graph import Graph
+from acgdjax._jaxpr.reading import read
 from acgdjax._jaxpr.rewriting import Lifted, without_squared_norms
 from acgdjax._jaxpr.rowwise.passes import rowwise_jacobian
 from acgdjax._jaxpr.staging import stage
 
 SIZE = SIDE * SIDE
 BASIS = np.eye(SIZE)
-# A kink that is rounded by so little has its own slope, or one of them.
+# A kink that is smoothed by so little has its own slope, or one of them.
 NARROW = 1e-13
 
 
@@ -113,7 +113,7 @@ class Case:
         return zeros.any()
 
     def check_degree(self):
-        degree = polynomial_degree(self.rewritten)
+        degree = read(self.rewritten).degree
         if math.isfinite(degree):
             self.assert_degree(self.true, int(degree))
         return math.isfinite(degree)
@@ -163,12 +163,12 @@ class Case:
             return False
         is_definite = not any(name in self.text for name in CONCAVE_ROOTS)
 
-        def own_slope(atom, u, _):
-            return atom.exact(u), atom.rounded(u, jnp.full(len(u), NARROW))[1]
+        def own_slope(cone, u, _):
+            return cone.exact(u), cone.smoothed(u, jnp.full(len(u), NARROW))[1]
 
-        def plane_and_kink(atom, u, slope):
-            is_convex = is_definite or not atom.may_be_indefinite(u)
-            return atom.exact(u), (atom.pair(slope, u), atom.exact(u)) if is_convex else None
+        def plane_and_kink(cone, u, slope):
+            is_convex = is_definite or not cone.may_be_indefinite(u.shape)
+            return cone.exact(u), (cone.pair(slope, u), cone.exact(u)) if is_convex else None
 
         @jax.jit
         def slopes_and_heights(x):

@@ -79,7 +79,7 @@ def test_an_inactive_row_passes_a_gradient_and_an_infeasible_problem_none():
 def test_what_has_no_central_path_is_refused():
     with pytest.raises(ValueError, match="derivative_smoothing"):
         choose(1.0, -0.1)
-    with pytest.raises(ValueError, match="State a ball as a constraint"):
-        ax.minimize(jnp.sum, np.zeros(2), domain=ax.Ball(1.0), derivative_smoothing=0.1)
-    with pytest.raises(ValueError, match="abs, maxima or norms"):
-        ax.minimize(jnp.abs, 1.0, derivative_smoothing=0.1)
+    with pytest.raises(ValueError, match="Projection, GroupLasso or Prox"):
+        ax.minimize(jnp.sum, np.zeros(2), domain=ax.Projection(jnp.abs), derivative_smoothing=0.1)
+    with pytest.raises(ValueError, match="beside other kinks"):
+        ax.minimize(jnp.abs, 1.0, regularizer=ax.L1(1.0), derivative_smoothing=0.1)

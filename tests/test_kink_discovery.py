@@ -11,7 +11,8 @@ from jax.numpy.linalg import norm
 from jax.scipy.special import xlogy
 
 import acgdjax as ax
-from acgdjax._cones.atoms import LARGER, MAXIMUM, NORM
+from acgdjax._cones.polyhedral import LARGER, MAXIMUM
+from acgdjax._cones.second_order import ABSOLUTE, NORM
 from acgdjax._core.settings import unchecked
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
@@ -67,6 +68,9 @@ KINKED = {
     "broadcast squares": (lambda x: jnp.sqrt(x[0] ** 2 + 3 * jnp.square(A * x[None])), 12),
     "complex modulus": (lambda x: jnp.abs((A + 1j * A[::-1]) @ x.astype(complex)), 3),
     "squared distance to a ball": (lambda x: relu(norm(x) - 0.1) ** 2, 1),
+    "squared floor": (lambda x: jnp.maximum(x, 0.5) ** 2, 4),
+    "twins": (lambda x: jnp.maximum(A @ x, 0) + jnp.log1p(jnp.exp(-jnp.abs(A @ x))) / 2, 3),
+    "twins of both signs": (lambda x: relu(-x) - jnp.minimum(0, x) + jnp.abs(x) + jnp.abs(x), 4),
     "squared 1-norm": (lambda x: norm(x, 1) ** 2, 4),
     "capped utility": (lambda x: -jnp.log(jnp.minimum(x + 9, 9)), 4),
     "soft maximum of kinks": (lambda x: jax.nn.logsumexp(jnp.abs(x)), 4),
@@ -82,10 +86,10 @@ def test_a_smooth_function_is_left_alone(function):
 
 
 @pytest.mark.parametrize(("function", "count"), KINKED.values(), ids=KINKED)
-def test_kinks_are_found_and_rounded_from_above(function, count):
+def test_kinks_are_found_and_smoothed_from_above(function, count):
     kinks = Kinks(flat(function))
     assert sum(family.shape[0] for family in kinks.families) == count
-    rounded = jax.jit(lambda width: kinks.rounded(kinks.filled(width)).value(X))
+    rounded = jax.jit(lambda width: kinks.smoothed(kinks.filled(width)).value(X))
     true = float(jnp.sum(jax.jit(function)(X)))
     assert rounded(1e-12) == pytest.approx(true, abs=1e-10) and rounded(0.5) > true + 1e-4
 
@@ -97,14 +101,15 @@ def test_a_squared_norm_is_a_quadratic_with_a_gradient_at_zero():
 
 
 @pytest.mark.parametrize(
-    ("atom", "shape"), [(NORM, (5, 1, 1)), (NORM, (5, 1, 3)), (LARGER, (5, 2)), (MAXIMUM, (5, 20))]
+    ("cone", "shape"),
+    [(ABSOLUTE, (5, 1, 1)), (NORM, (5, 1, 3)), (LARGER, (5, 2)), (MAXIMUM, (5, 20))],
 )
-def test_an_atoms_slope_and_curvature_are_its_derivatives(atom, shape):
+def test_a_cones_slope_and_curvature_are_its_derivatives(cone, shape):
     @jax.jit
     def both_ways(u, move, width):
-        (_, slope), changes = jax.jvp(lambda u: atom.rounded(u, width), [u], [move])
-        curved = atom.curve(u, width, slope, slope, move[..., None])[..., 0]
-        return (atom.pair(slope, move), curved, atom.project(slope)), (*changes, slope)
+        (_, slope), changes = jax.jvp(lambda u: cone.smoothed(u, width), [u], [move])
+        curved = cone.times(cone.hessian(u, width, slope, slope), move[..., None])[..., 0]
+        return (cone.pair(slope, move), curved, cone.project(slope)), (*changes, slope)
 
     u, move = RANDOM.normal(size=(2, *shape))
     for ours, expected in zip(*both_ways(u, move, np.geomspace(1e-3, 10, 5)), strict=True):
@@ -123,9 +128,9 @@ def test_an_atoms_slope_and_curvature_are_its_derivatives(atom, shape):
     ],
 )
 def test_the_advice_names_the_operation(function, word):
-    assert word in ADVICE[likely_obstacle(flat(function), rounds_kinks=False)]
+    assert word in ADVICE[likely_obstacle(flat(function), smooths_kinks=False)]
 
 
 @pytest.mark.parametrize("name", ["huber", "logsumexp", "clipped log", "squared hinge"])
 def test_a_smooth_function_gets_no_advice(name):
-    assert likely_obstacle(flat(SMOOTH[name]), rounds_kinks=False) == Obstacle.NONE
+    assert likely_obstacle(flat(SMOOTH[name]), smooths_kinks=False) == Obstacle.NONE

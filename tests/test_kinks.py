@@ -121,12 +121,15 @@ def overspend(x, signal, budget):
 
 @pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), slow(np.float32, 1e-4)])
-def test_a_large_problem_gets_the_method_of_multipliers_by_default(dtype, tol, seed):
+def test_a_large_problem_without_factorizations_gets_the_method_of_multipliers(dtype, tol, seed):
     """Total variation under an L1 budget, in too many variables for a dense Newton step."""
     n, rng = 3000, np.random.default_rng(seed)
     signal = np.repeat(rng.normal(size=n // 30), 30) + 0.3 * rng.normal(size=n)
     budget = np.abs(signal).sum() / 2
-    solution = ax.minimize(denoise, np.zeros(n, dtype), overspend, args=(signal, budget))
+    solver = ax.RestartedACGD(jacobian="matrix_free")
+    solution = ax.minimize(
+        denoise, np.zeros(n, dtype), overspend, args=(signal, budget), solver=solver
+    )
     assert solution.success, solution
     assert solution.stats.limited_memory_steps == solution.stats.steps
 
@@ -190,7 +193,7 @@ def test_a_kink_that_cannot_be_handled_is_named():
 
 
 def test_a_kink_of_the_wrong_sign_proves_nothing():
-    # The rounded slope is zero at the start, which is a peak.
+    # The smoothed slope is zero at the start, which is a peak.
     solution = ax.minimize(lambda x: x**2 - jnp.abs(x), 0.0)
     assert not solution.success or solution.value == pytest.approx(-0.25)
 
@@ -198,6 +201,13 @@ def test_a_kink_of_the_wrong_sign_proves_nothing():
 @pytest.mark.slow
 def test_restoration_leaves_no_false_lower_bound():
     problem = Problem.draw("worst_return", 10_003, 30)
-    solution = ax.minimize(**problem.arguments(), history=True, max_steps=60)
-    assert ax.Restart.FEASIBILITY in solution.history.restart
-    assert solution.success and solution.lower_bound / problem.units.objective <= problem.optimum()
+    arguments, solver, optimum = problem.arguments(), ax.RestartedACGD(), problem.optimum()
+    x0, step = arguments.pop("x0"), jax.jit(solver.step)
+    state = solver.init(stated := ax.Problem(**arguments), x0)
+    due = state.carry.restoration.replace(is_due=jnp.array(True))
+    state, restarts = state.replace(carry=state.carry.replace(restoration=due)), []
+    while state.running and state.error > 1e-6:
+        state = step(stated, state)
+        restarts.append(int(state.restart))
+        assert state.lower_bound / problem.units.objective <= optimum + 1e-6
+    assert restarts.count(ax.Restart.FEASIBILITY) == 2 and state.error <= 1e-6

@@ -10,7 +10,7 @@ ROOT = Path(acgdjax.__file__).parent
 # Each folder may import only those before it.
 LAYERS = [
     *("_core", "_cones", "_jaxpr", "_devices", "_compile", "_linalg", "_model", "_flat"),
-    *("_results", "_kinks", "_steps", "_termination", "_derivatives", "_audit", "_solvers"),
+    *("_results", "_kinks", "_termination", "_steps", "_derivatives", "_audit", "_solvers"),
     *("_driver", "_batches", "_compat"),
 ]
 

@@ -162,11 +162,14 @@ def test_a_state_of_the_last_release_goes_on(name, kind):
 
 @pytest.mark.parametrize("name", ["domain", slow("rows")])
 def test_a_round_trip_through_orbax(name, tmp_path):
-    pair = jax.tree.map(jnp.asarray, released(name, "pickle"))
+    optimizer = stored_optax.CASES[name][0]
+    # A ball has another method than it had in that release, and Orbax restores only the same form.
+    fresh = name == "domain" and stored_optax.step(optimizer, (START, optimizer.init(START)))
+    pair = jax.tree.map(jnp.asarray, fresh or released(name, "pickle"))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", pair)
         checkpointer.wait_until_finished()
-        blank = jnp.asarray(START), stored_optax.CASES[name][0].init(START)
+        blank = jnp.asarray(START), optimizer.init(START)
         restored = checkpointer.restore(tmp_path / "state", blank)
     chex.assert_trees_all_equal(restored, pair)
     assert_goes_on(name, restored)

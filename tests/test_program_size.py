@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
-from acgdjax._jaxpr.degree import polynomial_degree
+from acgdjax._jaxpr.reading import read
 from acgdjax._jaxpr.staging import stage
 from experiments.benchmarks.workloads import qcqp
 
@@ -66,4 +66,4 @@ A = np.arange(9.0).reshape(3, 3)
     ],
 )
 def test_the_degree_of_a_traced_function(function, degree):
-    assert polynomial_degree(stage(function, jnp.ones(3))) == degree
+    assert read(stage(function, jnp.ones(3))).degree == degree

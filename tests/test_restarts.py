@@ -8,7 +8,7 @@ from marks import slow
 
 import acgdjax as ax
 from acgdjax import Restart
-from acgdjax._solvers.default.accelerated import Momentum, _advance
+from acgdjax._solvers.default.methods.accelerated import Momentum, _advance
 
 ACCELERATED = ax.RestartedACGD(metric="identity", step="sliding")
 NEWTON = ax.RestartedACGD(metric="dense")
@@ -99,9 +99,14 @@ def test_the_limited_memory_method_forgets_pairs_that_give_no_step():
     for _ in range(4):
         state = step(problem, state)
     own = state.carry.states[0]
-    spoilt = jax.tree.map(lambda a: a * np.nan if a.ndim == 2 else a, own.pairs)
-    after = step(problem, state.replace(carry=state.carry.with_state(0, own.replace(pairs=spoilt))))
-    assert own.pairs.added > 0 and after.carry.states[0].pairs.added == 0
+    spoilt = jax.tree.map(lambda a: a * np.nan if a.ndim == 2 else a, own.memory.pairs)
+    after = step(
+        problem,
+        state.replace(
+            carry=state.carry.with_state(0, own.replace(memory=own.memory.replace(pairs=spoilt)))
+        ),
+    )
+    assert own.memory.pairs.added > 0 and after.carry.states[0].memory.pairs.added == 0
     assert after.restart == Restart.SAFEGUARD
 
 
@@ -110,7 +115,7 @@ def test_the_limited_memory_method_renews_a_diagonal_in_the_wrong_units():
     problem = ax.Problem(lambda x: weights @ x**2 / 2)
     states = trace(ax.RestartedACGD(metric="limited_memory"), problem, weights**-0.5, 150)
     renewed = steps_with(Restart.METRIC, states)[0]
-    before, after = states.carry.states[0].curvatures.diagonal[renewed - 1 : renewed + 1]
+    before, after = states.carry.states[0].memory.curvatures.diagonal[renewed - 1 : renewed + 1]
     assert np.ptp(np.log10(after / weights)) < 1 < np.ptp(np.log10(before / weights))
 
 

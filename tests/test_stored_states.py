@@ -1,4 +1,4 @@
-"""What commit 205dd97 pickled opens whole and goes on, and new pickles name no private file.
+"""What earlier releases pickled opens whole and goes on, and new pickles name no private file.
 
 After a change to a stored class, and its migration if it was released, refresh the list of fields:
 
@@ -28,6 +28,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import stored_cases as cases
+import stored_methods
+from marks import slow
 from sklearn.base import clone
 from stored_cases import PROBLEM, START
 
@@ -97,6 +99,35 @@ def test_an_old_state_of_the_default_solver_goes_on(name):
     assert_answer(state.x, state.multipliers)
     assert state.stats.steps == old.stats.steps + 1
     assert state.stats.gradient_calls > old.stats.gradient_calls
+
+
+def released(name):
+    with zipfile.ZipFile(stored_methods.ARCHIVE) as archive:
+        return pickle.loads(archive.read(name))
+
+
+@pytest.mark.parametrize("name", stored_methods.CASES)
+def test_a_state_of_each_method_of_format_2_is_whole(name):
+    state, (leaves, structure), numbers = released(name)
+    np.testing.assert_equal(cases.public_numbers(state), numbers)
+    chex.assert_trees_all_equal(structure.unflatten(leaves), state)
+
+
+@pytest.mark.parametrize(
+    "name", [each if each == "rounded newton" else slow(each) for each in stored_methods.CASES]
+)
+def test_a_state_of_each_method_of_format_2_goes_on(name):
+    (solver, problem, _), old = stored_methods.CASES[name], released(name)[0]
+    state = jax.lax.while_loop(
+        lambda state: state.running & (state.error > 1e-6) & (state.stats.steps < 2000),
+        functools.partial(solver.step, problem),
+        old,
+    )
+    assert state.error <= 1e-6 and state.stats.steps > old.stats.steps
+    np.testing.assert_allclose(state.x, 0.5, atol=1e-4)
+    # A method whose state still fits takes single steps, and any other takes one whole solve.
+    is_gone = name in ("proximal newton", "on a ball", "rounded newton")
+    assert is_gone or state.stats.steps > old.stats.steps + 1 or name == "active set"
 
 
 def test_it_goes_on_from_its_point_and_multipliers_and_past_the_tolerance():
@@ -199,7 +230,7 @@ def test_a_new_pickle_names_no_private_module(stored, dumps):
 
 
 def test_no_stored_class_has_changed(stored):
-    advice = "Older pickles need an entry in _migration.py. Then see this file's docstring."
+    advice = "Older pickles need an entry in migration.py. Then see this file's docstring."
     assert fields_in(stored) == json.loads(FIELDS.read_text()), advice
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._audit.model import compliance, forms_jacobian
-from acgdjax._core.numerics import default_tolerance, divide, epsilon
+from acgdjax._core.numerics import ROUNDING, default_tolerance, divide, epsilon
 from acgdjax._derivatives.units import choose_units
 from acgdjax._flat.flat_problem import FlatProblem, as_written
-from acgdjax._kinks.contact import Contact, pinning
+from acgdjax._kinks.face import Face
 from acgdjax._results.state import State
 from acgdjax._results.status import Status
-from acgdjax._termination.residuals import ROUNDING, Scales
+from acgdjax._termination.residuals import Scales
 from acgdjax._termination.secant import noise_of
 
 # A value that is off by this many tolerances refutes a claim. The residuals only estimate the gap,
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 
     Attributes:
         scales: The problem's units.
-        contact: The kinks on which the point sits.
+        face: The kinks on which the point sits.
         is_definite: Whether a factorisation has shown that there is no flat valley.
         has_factorized: Whether the last steps factorised a dense Hessian, if any method does.
         bounds_by_means: Whether the lower bound is from tangents at running means, which never come
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     """
 
     scales: Scales
-    contact: Contact | None = None
+    face: Face | None = None
     is_definite: Array | bool = False
     has_factorized: Array | None = None
     bounds_by_means: bool = False
@@ -83,15 +83,15 @@ class Claim:
         self.problem, self.state, self.evidence = problem, state, evidence
         self.is_solved = state.status == Status.SOLVED
         self.is_infeasible = state.status == Status.INFEASIBLE
-        x, value, (scales, contact, *_) = state.point, jnp.abs(state.value), evidence
+        x, value, (scales, face, *_) = state.point, jnp.abs(state.value), evidence
         self.tol = jnp.where(problem.tol > 0, problem.tol, default_tolerance(x))
-        self.model = pinning(problem, x, contact, compliance(x))(problem) if contact else problem
+        self.model = face.pinned(problem, compliance(x)) if face else problem
         self.at = self.model.evaluate(x, matrix_free=not forms_jacobian(problem))
         pull = self.at.jacobian.rmatvec(state.multipliers)
         self.slope = pull + jnp.where(self.is_infeasible, 0, self.at.gradient)
         units = choose_units(self.model, self.at, state.multipliers, scales.curvature)
-        self.units = units.replace(forces=units.forces + contact.forces) if contact else units
-        self._capacity = units.forces + contact.capacity if contact else units.forces
+        self.units = units.replace(forces=units.forces + face.forces) if face else units
+        self._capacity = units.forces + face.capacity if face else units.forces
 
         self.terms, curved = self._capacity @ jnp.abs(x), (scales.curvature * x) @ x
         size = jnp.maximum(scales.objective, jnp.minimum(value, self.terms + curved))

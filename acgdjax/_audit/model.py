@@ -4,14 +4,20 @@ Its products go through the user's functions, since a formed Hessian rounds a va
 away. Factorisations only precondition them.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import in_any_lane, when
-from acgdjax._core.numerics import by_precision, divide, epsilon, largest, tiny
+from acgdjax._core.numerics import (
+    BATCH_COLUMNS,
+    ROUNDING,
+    by_precision,
+    divide,
+    epsilon,
+    largest,
+    tiny,
+)
 from acgdjax._derivatives.units import Units
 from acgdjax._flat.blocks import QuadraticBlock
 from acgdjax._flat.flat_problem import (
@@ -23,10 +29,8 @@ from acgdjax._flat.flat_problem import (
 )
 from acgdjax._flat.sets import ProjectedSet, Space
 from acgdjax._linalg.dense import add_diagonal, cholesky, inverse_cholesky, solve_factored
-from acgdjax._termination.residuals import ROUNDING
+from acgdjax._linalg.krylov import Operator
 from acgdjax._termination.secant import with_objective
-
-Operator = Callable[[Array], Array]
 
 # Up to this many variables the search keeps every direction, and needs no formed Hessian.
 FEW_VARIABLES = 128
@@ -37,7 +41,6 @@ _COMPLIANCE = (1e-5, 2.5e-3)
 _FEW_ROWS, _MOST_ROWS, _MOST_ENTRIES = 16, 256, 2**20
 # A bound does not hold its variable if a force of this many tolerances would release it.
 _WEAK_FORCE = 10
-_BATCH = 128
 
 
 def compliance(like: Array) -> float:
@@ -128,7 +131,9 @@ class QuadraticModel:
             move = step * self.tangential(axis / lengths)
             return lengths * self.tangential(self.product(move))
 
-        matrix = lax.map(column, jnp.eye(self.force.size, dtype=step.dtype), batch_size=_BATCH)
+        matrix = lax.map(
+            column, jnp.eye(self.force.size, dtype=step.dtype), batch_size=BATCH_COLUMNS
+        )
         shift = ROUNDING * epsilon(step) * largest(jnp.sum(jnp.abs(matrix), axis=1)) + tiny(step)
         return cholesky(matrix, jnp.full_like(self.force, shift))
 

@@ -111,7 +111,7 @@ def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:
     nothing = jnp.zeros_like(inward), jnp.zeros(len(inward), x.dtype)
     moves, falls = when(descends, lambda: lax.map(descend, ways), nothing)
     # A kink's plane can be false anywhere, and a solve that failed may have stopped anywhere.
-    looks_inwards = jnp.any(corner) | ~claim.is_solved | (claim.evidence.contact is not None)
+    looks_inwards = jnp.any(corner) | ~claim.is_solved | (claim.evidence.face is not None)
     rays = {
         "inward": Rays(inward, corners.inward_lengths(x), looks_inwards),
         "descent": Rays(moves, _SHARES, falls[:, None] * _SHARES.astype(x.dtype) > claim.margin),
@@ -127,7 +127,7 @@ def _is_misreported(claim: Claim, jitter: Array, trials: Trials, values: Values)
 
 
 def _has_false_tangent(claim: Claim, inward: Rays | None, trials: Trials, values: Values) -> Array:
-    if inward is None or claim.evidence.contact is not None:
+    if inward is None or claim.evidence.face is not None:
         return jnp.array(False)
     level, found = trials.part(values.smooth, "here")[0, 0], trials.part(values.smooth, "inward")
     return jnp.any(corners.sags(level, (inward.moves @ claim.slope)[:, None], found, claim.terms))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._audit.model import FEW_VARIABLES, QuadraticModel
-from acgdjax._core.numerics import count, epsilon
+from acgdjax._core.numerics import ROUNDING, count, epsilon
 
 # With every direction kept, n products search the whole space. Rounding spoils that, so a small
 # problem gets this many passes.
@@ -22,8 +22,6 @@ _LEAST_PRODUCTS = 24
 _FLATTER, _PARTS = 4, 3
 # The first move that is kept promises this many times the fall that matters.
 _AMPLE = 4
-# A sum of forces is this many roundings off.
-_ROUNDING = 2
 
 
 class Valley(NamedTuple):
@@ -110,7 +108,7 @@ def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
     # Along a direction that is exactly flat, the rounding of the forces passes for a slope.
     falls = end.moves @ force
     squares = jnp.sum(end.moves / step * end.moves, axis=1)
-    noise = _ROUNDING * jnp.abs(end.moves) @ model.units.forces
+    noise = ROUNDING / 2 * jnp.abs(end.moves) @ model.units.forces
     is_real = falls > eps * jnp.maximum(noise, jnp.sqrt(model.work) * jnp.sqrt(squares))
     is_flat = falls[-1] < eps**0.5 * squares[-1]
     return Valley(end.moves, jnp.where(is_real, falls, 0), is_flat, end.products)

@@ -106,6 +106,6 @@ def _lower_bound(claim: Claim, found: Findings) -> Array:
         # No optimum is there to hold earlier tangents against, so only the last one counts.
         level = found.trials.part(values.smooth, "here")[0, 0] - claim.slope @ state.point
         tested = level + claim.problem.simple.linear_minimum(claim.slope)
-        is_capped = ~claim.is_solved & ~claim.is_infeasible & (claim.evidence.contact is None)
+        is_capped = ~claim.is_solved & ~claim.is_infeasible & (claim.evidence.face is None)
         bound = jnp.where(is_capped & ~(tested >= bound), jnp.fmax(tested, -jnp.inf), bound)
     return jnp.where(is_false | found.has_false_tangent, -jnp.inf, bound)

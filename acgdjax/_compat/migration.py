@@ -1,8 +1,8 @@
-"""Open the pickles of format 1, which commit 205dd97 wrote.
+"""Open the pickles of format 1, from commit 205dd97, and of format 2, from commit 57e0f69.
 
-They name classes by the private files of that day. Records whose fields have changed are upgraded
-as they load. The default solver's carry has no counterpart, and the new one cannot be built without
-the problem, so it becomes a `LostCarry`.
+Format 1 names classes by the private files of its day. Records whose fields have changed are
+upgraded as they load. Some carries of the default solver have no counterpart, and a new one cannot
+be built without the problem. They load as a `LostCarry` or with a part that is one.
 """
 
 import importlib
@@ -13,10 +13,18 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import jax
+
 from acgdjax._core.pytree import EARLIER_FORMS, EarlierForm
 from acgdjax._results.history import History
 from acgdjax._results.solution import Solution
 from acgdjax._results.state import Stats
+from acgdjax._solvers.default.lost_carry import LostCarry
+from acgdjax._solvers.default.methods.augmented import AugmentedState
+from acgdjax._solvers.default.methods.interior_state import InteriorState
+from acgdjax._solvers.default.methods.sequential import SequentialState
+from acgdjax._solvers.default.metrics.limited_memory import BFGSMemory
+from acgdjax._solvers.default.solver import Carry
 from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
 
@@ -38,6 +46,16 @@ _MOVED = {
     "acgdjax._state": "acgdjax._results.state",
     "acgdjax._status": "acgdjax._results.status",
 }
+
+
+@jax.tree_util.register_pytree_node_class
+class ProximalNewtonState(LostCarry):
+    """That of a method of format 2."""
+
+
+@jax.tree_util.register_pytree_node_class
+class RoundedNewtonState(LostCarry):
+    """That of a method of format 2."""
 
 
 class _GoneModules(MetaPathFinder, Loader):
@@ -65,6 +83,16 @@ def _with_no_obstacle(values: dict[str, Any]) -> dict[str, Any]:
     return values | {"obstacle": values["status"] * 0}
 
 
+def _with_memory(values: dict[str, Any]) -> dict[str, Any]:
+    memory = BFGSMemory(*map(values.pop, ("pairs", "curvatures", "check")))
+    return values | {"memory": memory}
+
+
+def _with_smoothing(values: dict[str, Any]) -> dict[str, Any]:
+    smoothing = values.pop("bluntness")
+    return values | {"smoothing": smoothing}
+
+
 def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
     return lambda values: {name: values[name] for name in names}
 
@@ -75,17 +103,30 @@ _RESIDUALS = "stationarity feasibility complementarity"
 _SOLUTION = "x value multipliers status residuals lower_bound stats history"
 _SCALES = "extent curvature objective peak"
 _ANCHOR = "point value gradient rows weight multipliers slope row_changes"
+_NEWTON = "path merit damping influence last_move short_steps hessian correction"
+_LIMITED_MEMORY = (
+    "trial anchor search modelled pairs curvatures check refusals failures dual_curvature"
+)
+_AUGMENTED = "inner duals sizes bluntness measures error inner_errors"
 
 # Python imports the package before any module in it, so all this is in place for a fresh process.
 sys.meta_path.append(_GoneModules())
-EARLIER_FORMS.update(
-    {
-        Stats: EarlierForm(_COUNTS.split(), _with_method_counts),
-        History: EarlierForm(f"{_MEASURES} {_RESIDUALS} {_COUNTS}".split(), _with_method_counts),
-        Solution: EarlierForm(_SOLUTION.split(), _with_no_obstacle),
-        Scales: EarlierForm(f"{_SCALES} floor value".split(), _keeping(*_SCALES.split())),
-        # These two were stored only in the carry that is lost.
-        Anchor: EarlierForm(_ANCHOR.split(), _keeping()),
-        Magnitudes: EarlierForm(["forces", "rows", "least_rows"], _keeping()),
-    }
-)
+for record, names, upgrade in [
+    (Stats, _COUNTS, _with_method_counts),
+    (History, f"{_MEASURES} {_RESIDUALS} {_COUNTS}", _with_method_counts),
+    (Solution, _SOLUTION, _with_no_obstacle),
+    (Scales, f"{_SCALES} floor value", _keeping(*_SCALES.split())),
+    # These two were stored only in the carry that is lost.
+    (Anchor, _ANCHOR, _keeping()),
+    (Magnitudes, "forces rows least_rows", _keeping()),
+    # Format 2.
+    (
+        Carry,
+        "method states scales progress restoration",
+        lambda values: values | {"structure": None},
+    ),
+    (InteriorState, _NEWTON, lambda values: values | {"kinks": None}),
+    (SequentialState, _LIMITED_MEMORY, _with_memory),
+    (AugmentedState, _AUGMENTED, _with_smoothing),
+]:
+    EARLIER_FORMS.setdefault(record, []).append(EarlierForm(names.split(), upgrade))

@@ -1,1 +1,1 @@
-"""The kinds of kink, as functions of their arguments alone."""
+"""The kinds of kink, each as the cone above it."""

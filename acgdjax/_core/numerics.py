@@ -6,6 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# A sum may be this many units of rounding off, beside the size of its terms.
+ROUNDING = 4
+# A product with a matrix, or one formula in two compilations, may be this many.
+PRODUCT_ROUNDING = 16
+# The result of a long computation, such as a user's function or a linear solve, may be this many.
+LONG_ROUNDING = 100
+# This many random vectors estimate a size. In one alone, terms may cancel.
+PROBES = 4
+# What must be rigid gives way by the machine's precision to this power, in case it is dependent.
+COMPLIANCE_POWER = 0.75
+# The most entries that a batch of derivatives may hold in one intermediate array.
+BATCH_ENTRIES = 2**24
+# An operator is formed this many columns at a time.
+BATCH_COLUMNS = 128
+
 
 def epsilon(like: Any) -> float:
     """Machine epsilon of an array's dtype."""

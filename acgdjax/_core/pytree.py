@@ -10,14 +10,14 @@ PyTree = Any
 
 
 class EarlierForm(NamedTuple):
-    """The fields of a record in older pickles, static ones first, and the map to today's."""
+    """The fields of a record in older pickles, static ones first, and the map to the next."""
 
     names: list[str]
     upgrade: Callable[[dict[str, Any]], dict[str, Any]]
 
 
-# `_migration.py` fills this in.
-EARLIER_FORMS: dict[type, EarlierForm] = {}
+# Each class's, from the oldest on. `_compat/migration.py` fills this in.
+EARLIER_FORMS: dict[type, list[EarlierForm]] = {}
 
 
 def static(**options: Any) -> Any:
@@ -51,10 +51,12 @@ class Record:
         def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
             record = object.__new__(cls)
             values = (*structure, *children)
-            if len(values) != len(names) and cls in EARLIER_FORMS:  # a pickled tree structure
-                record.__setstate__(dict(zip(EARLIER_FORMS[cls].names, values, strict=True)))
-            else:
-                vars(record).update(zip(names, values, strict=True))
+            if len(values) != len(names):  # a pickled tree structure
+                for earlier in EARLIER_FORMS.get(cls, ()):
+                    if len(values) == len(earlier.names):
+                        record.__setstate__(dict(zip(earlier.names, values, strict=True)))
+                        return record
+            vars(record).update(zip(names, values, strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -69,9 +71,9 @@ class Record:
         return record
 
     def __setstate__(self, values: dict[str, Any]) -> None:
-        earlier = EARLIER_FORMS.get(type(self))
-        if earlier is not None and values.keys() == set(earlier.names):
-            values = earlier.upgrade(values)
+        for earlier in EARLIER_FORMS.get(type(self), ()):
+            if values.keys() == set(earlier.names):
+                values = earlier.upgrade(values)
         self._set(**values)
 
     def _set(self, **values: Any) -> None:

@@ -4,6 +4,7 @@ It moves smoothly with the problem's data, even where the solution jumps or rest
 Newton's method from the solution, and differentiated through its own conditions.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,27 +12,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from acgdjax._core.numerics import count, divide, epsilon, largest, tiny
+from acgdjax._core.numerics import COMPLIANCE_POWER, count, divide, epsilon, largest, tiny
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._flat.flat_problem import FlatProblem, has_hessian
-from acgdjax._kinks.families import has_kinks
+from acgdjax._kinks.epigraph import epigraph, epigraph_start
+from acgdjax._kinks.families import Kinks, has_kinks
 from acgdjax._linalg.dense import add_diagonal, lu, solve_lu
-from acgdjax._steps.lifting import Lifting
-from acgdjax._steps.primal_dual import Iterate
+from acgdjax._steps.central_path import MOST_PUSH
+from acgdjax._steps.exact import MOST_ITERATIONS
+from acgdjax._steps.lifting import Lifting, is_split
+from acgdjax._steps.primal_dual import FRACTION_TO_BOUNDARY, Iterate
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
 from acgdjax._steps.subproblem import Subproblem
 
 # The variables, and a number for each side of each constraint.
 Pair = tuple[Array, Array]
 
-# A step may cut a slack or a multiplier by this share, so this many reach across any scale.
-_FRACTION_TO_BOUNDARY, _MOST_STEPS = 0.99, 100
 # A point is found if the square of Newton's decrement, in the barrier's units, is below this.
 _FOUND = 1e-3
-# A slack starts at no more than this share of its constraint's terms, or of the way across a box.
-_FIRST_SLACK = 0.25
-# Equalities give way by the machine's precision to this power, in case they are dependent.
-_COMPLIANCE_POWER = 0.75
 _MOST_UNKNOWNS = 10_000
 
 
@@ -43,14 +41,18 @@ class _Search(NamedTuple):
 
 def require_central_path(problem: FlatProblem) -> None:
     """Refuse a problem whose derivatives cannot be smoothed."""
-    if not problem.simple.is_polyhedral:
-        fault = "Ball, Projection, GroupLasso or Prox. State a ball as a constraint instead"
+    families = Kinks(problem).families
+    cones = sum(family.shape[0] + math.prod(family.shape) for family in families)
+    if not problem.simple.is_conic:
+        fault = "Projection, GroupLasso or Prox. State them with norms in the functions instead"
     elif not has_hessian(problem):
         fault = "an Oracle or a custom_vjp, since it needs second derivatives in forward mode"
-    elif has_kinks(problem):
-        fault = "functions with abs, maxima or norms. Bound each by one more variable instead"
-    elif problem.num_variables + problem.num_rows > _MOST_UNKNOWNS:
-        fault = f"more than {_MOST_UNKNOWNS:,} variables and rows, since its matrices are dense"
+    elif families and is_split(problem.simple):
+        fault = "L1 or L1Ball beside other kinks. Write that term with jnp.abs instead"
+    elif problem.num_variables + problem.num_rows + cones > _MOST_UNKNOWNS:
+        fault = (
+            f"more than {_MOST_UNKNOWNS:,} variables, rows and kinks, since its matrices are dense"
+        )
     else:
         return
     raise ValueError(f"derivative_smoothing does not apply to {fault}.")
@@ -65,9 +67,16 @@ def central_point(
     """
     blocks = [block.without_shortcuts() for block in problem.blocks]
     problem = problem.replace(blocks=blocks, structure=None)
+    n, m = problem.num_variables, problem.num_rows
+    if has_kinks(problem):
+        x, problem = (
+            epigraph_start(*lax.stop_gradient((problem, x, multipliers, smoothing))),
+            epigraph(problem),
+        )
+        multipliers = jnp.concatenate([multipliers, -smoothing / problem.rows(x)[m:]])
     fixed, x, multipliers, smoothing = lax.stop_gradient((problem, x, multipliers, smoothing))
     found = _find(fixed, x, multipliers, smoothing, enabled)
-    point, m = found.point, problem.num_rows
+    point = found.point
     qp = _model(fixed, point.y, point.duals, x)
     is_paired, is_present = qp.inequalities, qp.inequalities | qp.equalities
 
@@ -101,17 +110,18 @@ def central_point(
     # The Lagrangian with the slacks at their best has the barrier problem's derivatives.
     logs = smoothing * (1 + jnp.log(jnp.where(is_paired, duals / smoothing, 1)))
     value += jnp.sum(logs, where=is_paired) - jnp.sum(duals * jnp.where(is_present, room, 0))
-    return x, value, net(duals)[:m]
+    return x[:n], value, net(duals)[:m]
 
 
 def _model(problem: FlatProblem, y: Array, duals: Array | None, like: Array) -> QuadraticProgram:
     """The problem as it looks from the lifted point y. Without `duals` it has no curvature."""
-    lifting = Lifting(problem.simple, like)
+    lifting = Lifting(problem.simple, like, is_boxed=False)
     x = lifting.recover(y)
     hessian = jnp.zeros((), x.dtype)
     if duals is not None:
         hessian = Hessian(problem, x, net(duals)[: problem.num_rows], stored=True).dense()
-    return lifting.program(Subproblem.linearized(problem, problem.evaluate(x), x, hessian), y)
+    sub = Subproblem.linearized(problem, problem.evaluate(x), x, hessian)
+    return lifting.program(sub, y, duals=duals)
 
 
 def _find(
@@ -126,13 +136,13 @@ def _find(
         move, d_duals = _factorize(qp, point)(-qp.cost - qp.rmatvec(net(point.duals)), misses)
         d_slacks = jnp.where(is_paired, qp.room - both_sides(qp.matvec(move)) - point.slacks, 0)
         rates = jnp.where(is_paired, jnp.stack([d_slacks / point.slacks, d_duals / point.duals]), 0)
-        length = _FRACTION_TO_BOUNDARY / jnp.maximum(-jnp.min(rates), _FRACTION_TO_BOUNDARY)
+        length = FRACTION_TO_BOUNDARY / jnp.maximum(-jnp.min(rates), FRACTION_TO_BOUNDARY)
         decrement = jnp.sum(rates**2) + move @ qp.hessian_times(move) / smoothing
         reached = point.plus(length, Iterate(move, d_slacks, d_duals))
         return _Search(reached, decrement, search.steps + 1)
 
     def proceed(search: _Search) -> Array:
-        return enabled & (search.decrement > epsilon(x) ** 0.5) & (search.steps < _MOST_STEPS)
+        return enabled & (search.decrement > epsilon(x) ** 0.5) & (search.steps < MOST_ITERATIONS)
 
     first = _Search(_start(problem, x, multipliers, smoothing), jnp.inf + 0 * smoothing, count(0))
     return lax.while_loop(proceed, step, first)
@@ -140,13 +150,13 @@ def _find(
 
 def _start(problem: FlatProblem, x: Array, multipliers: Array, smoothing: Array) -> Iterate:
     """Keep the multipliers of the active sides and the slacks of the others."""
-    lifting = Lifting(problem.simple, x)
+    lifting = Lifting(problem.simple, x, is_boxed=False)
     y = lifting.lift(x)
     qp = _model(problem, y, None, x)
     duals = both_sides(lifting.guess_duals(qp, y, multipliers))
     sizes = jnp.full_like(y, jnp.where(largest(y) > 0, largest(y), 1))
     sizes = jnp.concatenate([jnp.abs(qp.rows.matrix) @ sizes, sizes])
-    most = _FIRST_SLACK * jnp.minimum(jnp.where(sizes > 0, sizes, 1), jnp.sum(qp.room, axis=0))
+    most = MOST_PUSH * jnp.minimum(jnp.where(sizes > 0, sizes, 1), jnp.sum(qp.room, axis=0))
     margins = jnp.minimum(divide(smoothing, jnp.maximum(duals, 0), jnp.inf), most)
     to_upper, to_lower = margins[:, qp.num_rows :]
     inside = jnp.clip(y, lifting.lower + to_lower, lifting.upper - to_upper)
@@ -168,7 +178,7 @@ def _factorize(qp: QuadraticProgram, point: Iterate) -> Callable[[Array, Array],
     stiffest = largest(qp.curvatures) + largest(jnp.sum(weights, axis=0)[m:])
     stiffest += largest(jnp.sum(weights, axis=0)[:m] @ rows**2)
     norms = jnp.concatenate([jnp.sum(rows**2, axis=1), jnp.ones_like(point.y)])
-    rigid = divide(jnp.where(stiffest > 0, stiffest, 1), eps**_COMPLIANCE_POWER * norms, 1)
+    rigid = divide(jnp.where(stiffest > 0, stiffest, 1), eps**COMPLIANCE_POWER * norms, 1)
     weights = jnp.where(qp.equalities, rigid, weights)
     combined = weights[0] + weights[1]
     shares, is_free = divide(weights, combined), combined[:m] == 0

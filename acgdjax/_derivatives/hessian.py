@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import probe
+from acgdjax._core.numerics import BATCH_COLUMNS, PROBES, probe
 from acgdjax._flat.blocks import Block, FactoredBlock, QuadraticBlock
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._linalg.sparse import SparseSymmetric
 
 _ROUNDS = 5
-_PROBES = 4
-_BATCH = 128
 
 
 class Hessian:
@@ -50,10 +47,6 @@ class Hessian:
         chex.assert_shape(self._matrices + matrices, (self._x.size,) * 2)  # a sum would broadcast
         return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
 
-    def sparse(self) -> SparseSymmetric:
-        """H, of a problem that has a structure."""
-        return self._matrices[0]
-
     def diagonal(self) -> Array:
         """The diagonal of H where a formula gives it; elsewhere a stand-in of the same scale."""
         parts, unknown = [jnp.abs(matrix.diagonal()) for matrix in self._matrices], []
@@ -76,7 +69,7 @@ def _equilibrate(products: list[Callable[[Array], Array]], like: Array) -> Array
         images = sum(jax.vmap(product)(probes / root) for product in products)
         return root * jnp.linalg.norm(images, axis=0) / jnp.linalg.norm(probes, axis=0), None
 
-    seeds = jnp.arange(_ROUNDS * _PROBES, dtype=jnp.int32).reshape(_ROUNDS, _PROBES)
+    seeds = jnp.arange(_ROUNDS * PROBES, dtype=jnp.int32).reshape(_ROUNDS, PROBES)
     return lax.scan(balance, jnp.ones_like(like), seeds)[0]
 
 
@@ -91,4 +84,6 @@ def _product(block: Block, x: Array, weights: Array) -> Callable[[Array], Array]
 def _matrix(block: Block, x: Array, weights: Array) -> Array:
     if block.has_hessian:
         return block.hessian(x, weights)
-    return lax.map(_product(block, x, weights), jnp.eye(x.size, dtype=x.dtype), batch_size=_BATCH)
+    return lax.map(
+        _product(block, x, weights), jnp.eye(x.size, dtype=x.dtype), batch_size=BATCH_COLUMNS
+    )

@@ -63,7 +63,7 @@ def _eliminate(system: System, needed: Array, force: Array, shift: Array, offset
 def _methods(system: System) -> list[Callable[[System, Array, Array], Attempt]]:
     """The cheapest method first. The last one copes with a singular system."""
     last = solve_by_eigenvalues if system.fits_densely else _solve_iteratively
-    if system.plan is not None:
+    if system.factorize is not None:
         return [solve_by_structure, last]
     if system.is_small:
         return [solve_by_elimination, last]

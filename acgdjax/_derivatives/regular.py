@@ -3,30 +3,41 @@
 Each says whether it succeeded, and leaves a system that is nearly singular to slower methods.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._core.numerics import by_precision, count, default_tolerance, epsilon, largest, probe
+from acgdjax._core.numerics import (
+    COMPLIANCE_POWER,
+    ROUNDING,
+    by_precision,
+    count,
+    default_tolerance,
+    epsilon,
+    largest,
+    probe,
+)
 from acgdjax._derivatives.system import Attempt, System
 from acgdjax._linalg.dense import inverse_cholesky, solve_once
 from acgdjax._linalg.krylov import is_accepted, projected_cg, residual_goal
-from acgdjax._linalg.saddle import Saddle
-from acgdjax._linalg.sparse import SparseMatrix
-
-# The answer, its residual, the share of the last residual that this is, and the count.
-_Round = tuple[Array, Array, Array, Array]
 
 # The proximal terms are the machine's precision to this power. Normal equations square them, so a
 # power of one half would leave a linear program's factors no digit.
 _PROXIMAL_POWER = 0.45
 # In the system's units, a smaller pivot (float64, float32) leaves too few digits.
 _LEAST_PIVOT = (1e-6, 1e-3)
-# Elimination is exact for a matrix that is this many roundings off.
-_ROUNDING = 4
 # Refinement ends when a round leaves this share of the residual.
 _SLOWEST_RATE, _MOST_ROUNDS = 0.9, 100
+
+
+class _Round(NamedTuple):
+    found: Array
+    residual: Array
+    rate: Array  # the share of the last residual that this is
+    rounds: Array
 
 
 def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attempt:
@@ -39,7 +50,7 @@ def solve_by_elimination(system: System, force: Array, offsets: Array) -> Attemp
     # Pivots need not show that a matrix is nearly singular, but its answers to random sides do.
     sides = jnp.stack([side, probe(side, 0), probe(side, 1)], axis=1)
     answers = solve_once(matrix, sides, by_precision(force, *_LEAST_PIVOT))
-    error = _ROUNDING * epsilon(force) * largest(matrix) * largest(answers[:, 1:])
+    error = ROUNDING * epsilon(force) * largest(matrix) * largest(answers[:, 1:])
     unknowns, is_accurate = answers[:, 0], error <= default_tolerance(force) ** 0.5
     return (unknowns[:n], rows.spread(unknowns[n:])), rows.are_all & is_accurate
 
@@ -82,32 +93,34 @@ def solve_by_structure(system: System, force: Array, offsets: Array) -> Attempt:
     """Factorise a sparse system near this one, and refine. P is diagonal here.
 
     This is the proximal method of multipliers, so dependent rows get the multipliers of least norm.
+    Where the proximal terms drown small eigenvalues, it is tried again with far smaller ones.
     """
-    assert system.plan is not None and isinstance(system.jacobian, SparseMatrix)
-    kept, eps = system.prox(jnp.ones_like(force)), epsilon(force)
-    units, root = kept * system.units.variables, eps ** (_PROXIMAL_POWER / 2)
-    stiffness = system.hessian.sparse().scale(units).add_diagonal(kept - kept**2 + (kept == 0))
-    rows = system.jacobian.scale(system.units.rows).scale_columns(units)
-    saddle = Saddle(stiffness.add_diagonal(root**2), rows.map(lambda entries: entries / root))
-    solve = system.plan.factorize(saddle, jnp.asarray(eps, force.dtype))
-    side, n = jnp.concatenate([kept * force, offsets]), force.size
+    factorize, stiffness, n = system.factorize, system.stiffness(), force.size
+    assert factorize is not None
+    side = jnp.concatenate([system.prox(force), offsets])
+    proximals = epsilon(side) ** jnp.array([_PROXIMAL_POWER, COMPLIANCE_POWER], side.dtype)
 
-    def refine(state: _Round) -> _Round:
-        found, residual, _, rounds = state
-        move, pulls = solve(residual[:n], residual[n:] / root)
-        found += jnp.concatenate([move, pulls / root])
-        balance = stiffness @ found[:n] + rows.rmatvec(found[n:])
-        left = side - jnp.concatenate([balance, rows.matvec(found[:n])])
-        return found, left, norm(left) / norm(residual), rounds + 1
+    def attempt(last: _Round) -> _Round:
+        solve = factorize(proximals[last.rounds])
 
-    def proceed(state: _Round) -> Array:
-        _, residual, rate, rounds = state
-        is_open = norm(residual) > residual_goal(side)
-        return is_open & ((rate < _SLOWEST_RATE) | (rounds < 2)) & (rounds < _MOST_ROUNDS)
+        def refine(state: _Round) -> _Round:
+            found = state.found + jnp.concatenate(solve(state.residual[:n], state.residual[n:]))
+            balance = stiffness(found[:n]) + system.prox(system.pull(found[n:]))
+            left = side - jnp.concatenate([balance, system.push(system.prox(found[:n]))])
+            return _Round(found, left, norm(left) / norm(state.residual), state.rounds + 1)
 
-    first = jnp.zeros_like(side), side, jnp.zeros((), side.dtype), count(0)
-    found, residual, _, _ = lax.while_loop(proceed, refine, first)
-    return (found[:n], found[n:]), is_accepted(residual, side, found)
+        def proceed(state: _Round) -> Array:
+            is_open = (norm(state.residual) > residual_goal(side)) & (state.rounds < _MOST_ROUNDS)
+            return is_open & ((state.rate < _SLOWEST_RATE) | (state.rounds < 2))
+
+        return lax.while_loop(proceed, refine, first)._replace(rounds=last.rounds + 1)
+
+    def fails(state: _Round) -> Array:
+        return ~is_accepted(state.residual, side, state.found)
+
+    first = _Round(jnp.zeros_like(side), side, jnp.zeros((), side.dtype), count(0))
+    last = lax.while_loop(lambda last: fails(last) & (last.rounds < len(proximals)), attempt, first)
+    return (last.found[:n], last.found[n:]), ~fails(last)
 
 
 class _ActiveRows:

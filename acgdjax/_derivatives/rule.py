@@ -17,11 +17,11 @@ from acgdjax._compile.program import Program
 from acgdjax._core.pytree import PyTree
 from acgdjax._derivatives.tangents import solution_tangents
 from acgdjax._jaxpr.staging import Staged, is_traced
-from acgdjax._kinks.contact import Contact
+from acgdjax._kinks.face import Face
 from acgdjax._results.solution import Solution
 
 # Beside the solution: the kinks that it sits on, and the smoothing of its derivative.
-Result = tuple[Solution, Contact | None, Array | None]
+Result = tuple[Solution, Face | None, Array | None]
 
 
 def differentiable(solve: Program, pose: Staged) -> Program:
@@ -61,8 +61,9 @@ def differentiable(solve: Program, pose: Staged) -> Program:
             return result, still
         solution, *others = result
         answer = (solution.x, solution.multipliers, solution.status, *others)
-        x, value, multipliers = acgdjax_derivative(data_of(*primals), moves, *answer)
-        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), *still[1:])
+        x, value, multipliers, held = acgdjax_derivative(data_of(*primals), moves, *answer)
+        face = still[1] and still[1]._replace(multipliers=held)
+        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), face, still[2])
 
     return Program((solve.captured, pose.captured), lambda *inputs: dispatch(*inputs)[0])
 

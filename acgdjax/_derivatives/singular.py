@@ -9,18 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._core.numerics import by_precision, default_tolerance, epsilon, largest
+from acgdjax._core.numerics import (
+    BATCH_COLUMNS,
+    PRODUCT_ROUNDING,
+    ROUNDING,
+    by_precision,
+    default_tolerance,
+    epsilon,
+    largest,
+)
 from acgdjax._derivatives.system import Attempt, System
 from acgdjax._linalg.dense import eigh, svd
 from acgdjax._linalg.krylov import Operator, is_negligible
 
-# An eigenvalue is lost below this many roundings of the largest, and a part of a force below this.
-_ROUNDING, _FORCE_ROUNDING = 16, 4
 # An axis is itself rounded, so a flat one shows a curvature of this many roundings, squared.
 _FLAT = 3
 # A curvature is rounding if two measurements of it differ by more than this share.
 _REPEATABLE = 0.1
-_BATCH = 128
 
 
 def solve_by_eigenvalues(system: System, force: Array, offsets: Array) -> Attempt:
@@ -38,14 +43,14 @@ def solve_by_eigenvalues(system: System, force: Array, offsets: Array) -> Attemp
         return image + (held - system.prox(held)) if system.is_projector else image
 
     axes, expected = _diagonalize(product, force)
-    curvatures = jnp.sum(lax.map(product, axes.T, batch_size=_BATCH) * axes.T, axis=1)
+    curvatures = jnp.sum(lax.map(product, axes.T, batch_size=BATCH_COLUMNS) * axes.T, axis=1)
     is_flat = jnp.abs(curvatures) <= (_FLAT * eps) ** 2
     start = inverse @ offsets
     pending = along(force - stiffness(start))
     shares, side = pending @ axes, jnp.concatenate([force, offsets, pending])
     # A singular matrix that the user formed shows only rounding along its flat axes.
     is_noise = jnp.abs(curvatures - expected) > _REPEATABLE * jnp.abs(curvatures)
-    is_noise &= jnp.abs(shares) <= _FORCE_ROUNDING * eps * norm(side)
+    is_noise &= jnp.abs(shares) <= ROUNDING * eps * norm(side)
     compliances = jnp.where(is_flat | is_noise, 0, 1 / curvatures)
 
     move = axes @ (compliances * shares)
@@ -72,11 +77,11 @@ def _diagonalize(product: Operator, like: Array) -> tuple[Array, Array]:
     """
 
     def refine(basis: Array, _: None) -> tuple[Array, Array]:
-        matrix = lax.map(product, basis.T, batch_size=_BATCH) @ basis
+        matrix = lax.map(product, basis.T, batch_size=BATCH_COLUMNS) @ basis
         vectors = eigh((matrix + matrix.T) / 2)[1]
         # Rayleigh quotients keep the digits of small eigenvalues, which `eigh` does not.
         values = jnp.sum(vectors * (matrix @ vectors), axis=0)
-        floor = _ROUNDING * epsilon(like) * jnp.maximum(largest(values), 1)
+        floor = PRODUCT_ROUNDING * epsilon(like) * jnp.maximum(largest(values), 1)
         scales = jnp.maximum(jnp.abs(values), floor)
         return basis @ vectors * lax.rsqrt(scales), values / scales
 

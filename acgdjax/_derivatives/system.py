@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._derivatives.hessian import Hessian
+from acgdjax._derivatives.nearby import Factorize, sparse_factorization
 from acgdjax._derivatives.units import Units, choose_units
 from acgdjax._flat.flat_problem import FlatProblem, has_hessian
+from acgdjax._kinks.face import Face
 from acgdjax._linalg.jacobians import Jacobian
-from acgdjax._linalg.saddle import Plan
 
 # Up to these sizes a factorisation is as fast as iterating. Entries are those of the Jacobian.
 _SMALL_VARIABLES, _SMALL_ENTRIES = 128, 2**20
@@ -43,7 +44,7 @@ class System:
     is_small: bool
     fits_densely: bool
     rows_factor_cheaply: bool
-    plan: Plan | None
+    factorize: Factorize | None  # of a sparse system
     is_projector: bool
 
     def __call__(self, point: Array, target: Array, multipliers: Array) -> Triple:
@@ -91,33 +92,49 @@ class System:
 
 
 def linearize_conditions(
-    problem: FlatProblem, x: Array, multipliers: Array, gauge: FlatProblem | None = None
+    problem: FlatProblem, x: Array, multipliers: Array, face: Face | None = None
 ) -> System:
     """The system at a solution. It can itself be differentiated, with its units held fixed.
 
-    Units follow the curvature of `gauge`, if that of the problem is artificial.
+    With a `face`, it has the rows that hold the kinks there, and `multipliers` include theirs.
     """
+    stated, structure = problem, problem.structure
+    problem = problem if face is None else face.held(problem)
     entries = problem.num_rows * x.size
     is_small = x.size <= _SMALL_VARIABLES and entries <= _SMALL_ENTRIES
-    structure = problem.structure
     fits_densely = x.size <= _DENSE_VARIABLES and entries <= _DENSE_ENTRIES and not structure
     problem = problem.replace(blocks=[block.without_shortcuts() for block in problem.blocks])
-    at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES)
+    at = problem.evaluate(x, matrix_free=entries > _DENSE_ENTRIES or structure is not None)
     hessian = Hessian(problem, x, multipliers, stored=is_small)
     unformed = hessian
     if is_small and has_hessian(problem):  # a product that makes a reference cannot be in a solve
         unformed = Hessian(problem, x, multipliers, stored=False)
-    measured = hessian if gauge is None else Hessian(gauge, x, multipliers, stored=is_small)
+    measured = hessian
+    if face is not None:  # a stiff spring's curvature is artificial
+        gauge = face.pinned(stated, 1.0).replace(structure=None)
+        measured = Hessian(gauge, x, multipliers[: stated.num_rows], stored=is_small)
     units = lax.stop_gradient(choose_units(problem, at, multipliers, measured.diagonal()))
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
     target = x - units.step * gradient
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
-    plan = structure.plain_plan if structure and problem.simple.is_separable else None
-    plan = plan if plan and plan.cost < math.inf else None
+    factorize = None
+    if structure and problem.simple.is_separable and structure.plain_plan.cost < math.inf:
+        free = prox_derivative(jnp.ones_like(x))
+        factorize = sparse_factorization(
+            *lax.stop_gradient((stated, x, multipliers, free, face)), units
+        )
     sizes = is_small, fits_densely, _rows_factor_cheaply(problem)
     is_projector = problem.simple.is_polyhedral and problem.simple.l2 is None
     return System(
-        hessian, unformed, at.jacobian, prox_derivative, units, gradient, *sizes, plan, is_projector
+        hessian,
+        unformed,
+        at.jacobian,
+        prox_derivative,
+        units,
+        gradient,
+        *sizes,
+        factorize,
+        is_projector,
     )
 
 

@@ -1,5 +1,6 @@
 """How a solution moves with its problem's numbers. docs/derivatives.md states the equations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import count, epsilon
+from acgdjax._core.numerics import count
 from acgdjax._core.pytree import PyTree
 from acgdjax._core.settings import full_precision
 from acgdjax._derivatives.central import central_point
@@ -17,11 +18,13 @@ from acgdjax._flat.blocks import OracleBlock
 from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
 from acgdjax._flat.on_shards import local_problem
 from acgdjax._jaxpr.varying import on_each_device, varying_axes
-from acgdjax._kinks.contact import Contact, pinning
+from acgdjax._kinks.face import Face
 from acgdjax._results.status import Status
 
 # Maps a function of the problem to the change in its result as the problem's numbers move.
 Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
+# Those of x, the value, the multipliers, and the multipliers that hold the kinks on their faces.
+_Tangents = tuple[PyTree, Array, PyTree, Array]
 
 _NO_SOLUTION = [Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX, Status.NONFINITE]
 
@@ -34,47 +37,35 @@ def solution_tangents(
     x: PyTree,
     multipliers: PyTree,
     status: Array,
-    contact: Contact | None,
+    face: Face | None,
     smoothing: Array | None,
-) -> tuple[PyTree, Array, PyTree]:
-    """The tangents of x, the value and the multipliers, when each `data[i]` has `moves[i]`."""
+) -> _Tangents:
+    """When each `data[i]` has `moves[i]`."""
     exists = ~jnp.isin(status, count(_NO_SOLUTION))
 
     def tangents(
-        x: PyTree, multipliers: PyTree, found: Array, contact: Contact | None, gap: Array | None
-    ) -> tuple[PyTree, Array, PyTree]:
+        x: PyTree, multipliers: PyTree, found: Array, face: Face | None, gap: Array | None
+    ) -> _Tangents:
         problem, change = _perturb(problem_of, data, moves, exists)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-        problem, change = _without_absent_rows(problem, change, flat[0])
-        if gap is not None:
-            unmasked = change(lambda moved: central_point(moved, *flat, gap, found))
-        elif contact is None:
-            unmasked = _flat_tangents(problem, change, *flat, found)
+        free = functools.partial(without_absent_rows, x=flat[0])
+        problem, change = free(problem), _after(change, free)
+        held = jnp.zeros(0, flat[0].dtype) if face is None else face.multipliers
+        if gap is None:
+            unmasked = _flat_tangents(problem, change, *flat, found, face)
         else:
-            # The springs are as stiff as rounding allows, and slack ones give the units.
-            pin = pinning(problem, flat[0], contact, epsilon(flat[0]) ** 0.5)
-            slacken = pinning(problem, flat[0], contact, 1.0)
+            d_x, d_value, d_rows = change(lambda moved: central_point(moved, *flat, gap, found))
+            unmasked = d_x, d_value, jnp.pad(d_rows, (0, held.size))
+        d_x, d_value, d_duals = (jnp.where(found, tangent, 0) for tangent in unmasked)
+        d_rows, d_held = jnp.split(d_duals, [problem.num_rows])
+        return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_rows), d_held
 
-            def pinned_change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
-                return change(lambda moved: function(pin(moved)))
-
-            unmasked = _flat_tangents(pin(problem), pinned_change, *flat, found, slacken(problem))
-        d_x, d_value, d_multipliers = (jnp.where(found, tangent, 0) for tangent in unmasked)
-        return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_multipliers)
-
-    return on_each_device(
-        tangents, varying_axes(status), x, multipliers, exists, contact, smoothing
-    )
+    return on_each_device(tangents, varying_axes(status), x, multipliers, exists, face, smoothing)
 
 
-def _without_absent_rows(
-    problem: FlatProblem, change: Change, x: Array
-) -> tuple[FlatProblem, Change]:
-    def freed_change(function: Callable[[FlatProblem], PyTree]) -> PyTree:
-        return change(lambda moved: function(without_absent_rows(moved, x)))
-
-    return without_absent_rows(problem, x), freed_change
+def _after(change: Change, transform: Callable[[FlatProblem], FlatProblem]) -> Change:
+    return lambda function: change(lambda moved: function(transform(moved)))
 
 
 def _flat_tangents(
@@ -83,9 +74,14 @@ def _flat_tangents(
     x: Array,
     multipliers: Array,
     exists: Array,
-    gauge: FlatProblem | None = None,
+    face: Face | None,
 ) -> tuple[Array, Array, Array]:
-    system = linearize_conditions(problem, x, multipliers, gauge)
+    if face is not None:
+        multipliers, change = (
+            jnp.concatenate([multipliers, face.multipliers]),
+            _after(change, face.held),
+        )
+    system = linearize_conditions(problem, x, multipliers, face)
     units = system.units
     target = x - units.step * system.gradient
 

@@ -35,7 +35,7 @@ class Schedule(Record):
 
 
 def run(solver: Any, problem: FlatProblem, x0: Array, schedule: Schedule) -> Carry:
-    """Step until a verdict or `max_steps`. The last state carries only the kinks' `Contact`."""
+    """Step until a verdict or `max_steps`. The last state carries only the kinks' `Face`."""
     return solve_locally(_run, problem, solver, x0, schedule)
 
 
@@ -74,9 +74,9 @@ def _run_rounds(
         state, history = _run_stages(solver, warm, schedule, bar, (first, history))
         evidence = solver._evidence(warm, state)
         state, resumes = audit(warm, state, evidence, first.point)
-        return state.replace(carry=evidence.contact), history and amend(history, state), resumes
+        return state.replace(carry=evidence.face), history and amend(history, state), resumes
 
-    state = State.start(problem, x0, solver._blank_contact(problem))
+    state = State.start(problem, x0, solver._blank_face(problem))
     start = state, schedule.empty_history(state), jnp.array(True)
     return lax.while_loop(proceed, one_round, start)[:2]
 

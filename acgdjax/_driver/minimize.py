@@ -12,7 +12,6 @@ from acgdjax._core.settings import unchecked
 from acgdjax._derivatives.central import require_central_path
 from acgdjax._derivatives.rule import Result, differentiable
 from acgdjax._devices.meshes import explicit_mesh, with_automatic_axes
-from acgdjax._devices.placement import on_platform, platform_of
 from acgdjax._driver.loop import Schedule, run
 from acgdjax._flat.flat_problem import FlatProblem, with_constant_slopes
 from acgdjax._flat.flatten import with_warm_start
@@ -123,9 +122,8 @@ def _solve(request: _Request) -> Solution:
         return program(numbers)
     layout, solver = Layout.of_variables(request.x0), request.solver
     with snapshot(request.problem, request.x0, layout) as taken:
-        may_be_sparse = isinstance(solver, RestartedACGD) and solver._uses_structure
-        with on_platform(platform_of((numbers, taken))):
-            structure = structure_of(taken, layout) if may_be_sparse else None
+        may_be_sparse = isinstance(solver, Solver) and solver._uses_structure
+        structure = structure_of(taken, layout, numbers) if may_be_sparse else None
         program, numbers = program_for(_build, request.replace(problem=taken, structure=structure))
         return program(numbers)
 
@@ -159,7 +157,7 @@ def _build(request: _Request) -> Program:
                 smoothing = as_scalar(smoothing, "derivative_smoothing", layout.dtype)
             schedule = request.schedule.replace(max_steps=count(request.schedule.max_steps))
             state, history = run(request.solver, problem, x0, schedule)
-            obstacle = likely_obstacle(problem, rounds_kinks=state.carry is not None)
+            obstacle = likely_obstacle(problem, smooths_kinks=state.carry is not None)
         solution = Solution(
             x=state.x,
             value=state.value,

@@ -9,12 +9,11 @@ from jax import Array
 from acgdjax._audit.verdicts import Audit, audit
 from acgdjax._compile.program import compile_call, program_for
 from acgdjax._core.control import select, when
-from acgdjax._core.numerics import count, default_tolerance, epsilon, largest
-from acgdjax._core.pytree import PyTree, Record
+from acgdjax._core.numerics import PRODUCT_ROUNDING, count, default_tolerance, epsilon, largest
+from acgdjax._core.pytree import PyTree, Record, static
 from acgdjax._core.settings import unchecked
 from acgdjax._driver.loop import first_state, is_audited, next_state
 from acgdjax._driver.watch import (
-    ROUNDINGS,
     Watch,
     take_sample,
     watched,
@@ -25,6 +24,7 @@ from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.snapshot import Snapshot, snapshot
+from acgdjax._flat.structure import Structure
 from acgdjax._flat.tracing import as_scalar
 from acgdjax._model.alignment import aligned
 from acgdjax._model.checks import as_arrays
@@ -32,8 +32,9 @@ from acgdjax._model.problem import Problem
 from acgdjax._results.state import State
 from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver, Stage, full_precision
-from acgdjax._solvers.default.lost_carry import LostCarry, with_carry_like
+from acgdjax._solvers.default.lost_carry import LostCarry, have_same_form, with_carry_like
 from acgdjax._solvers.default.solver import RestartedACGD
+from acgdjax._solvers.default.sparsity import structure_of
 
 
 class Stepper(Record):
@@ -59,22 +60,30 @@ class Stepper(Record):
         """
         with aligned(self.problem, as_arrays(x0, "params"), follow_x0=False) as given:
             x0, before = _strong(given.x0), state and with_watch(state)
-            with snapshot(given.problem, x0, Layout.of_variables(x0)) as taken:
-                call = (_advance, taken, self.solver, self.tol, x0, before)
+            layout, solver = Layout.of_variables(x0), self.solver or RestartedACGD()
+            with snapshot(given.problem, x0, layout) as taken:
+                structure = structure_of(taken, layout, x0) if solver._uses_structure else None
+                call = (_advance, _Posed(taken, structure), solver, self.tol, x0, before)
                 program, numbers = program_for(compile_call, call)
                 after, multipliers = program(numbers)
         return after if state is None else with_watch_like(after, state), multipliers
 
 
+class _Posed(Record):
+    snapshot: Snapshot
+    structure: Structure | None = static()
+
+
 def _advance(
-    taken: Snapshot, solver: Solver | None, tol: Any, x0: PyTree, before: State | None
+    posed: _Posed, solver: Solver, tol: Any, x0: PyTree, before: State | None
 ) -> tuple[State, PyTree]:
-    solver = RestartedACGD() if solver is None else solver
     with full_precision():
         layout = Layout.of_variables(x0)
         tol = default_tolerance(layout) if tol is None else tol
-        problem = flatten_on_shards(taken.problem, layout, (solver, tol, x0, before))
-        problem = problem.replace(tol=as_scalar(tol, "tol", layout.dtype))
+        problem = flatten_on_shards(posed.snapshot.problem, layout, (solver, tol, x0, before))
+        problem = problem.replace(
+            tol=as_scalar(tol, "tol", layout.dtype), structure=posed.structure
+        )
         state = solve_locally(_step, problem, solver, x0, before)
     return _strong(state), problem.row_layout.unravel(state.multipliers)
 
@@ -87,13 +96,13 @@ def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | No
     watch: Watch = last.carry
     own = _with_steps(last, last.stats.steps - watch.earlier_steps).replace(carry=watch.carry)
     changed = watch.sees_change(problem) & (watch.has_sample | ~own.running)
-    moved = largest(x0 - own.point) > ROUNDINGS * _coarsest(params, x0) * watch.reach
+    moved = largest(x0 - own.point) > PRODUCT_ROUNDING * _coarsest(params, x0) * watch.reach
     afresh = (own.stats.steps == 0) | (~own.running & (changed | moved))
     warm = problem.replace(multipliers0=problem.admissible(_worth_keeping(own)))
     first = first_state(solver, warm, x0, afresh)
     # optax makes the state before it knows the objective, by which the default solver chooses its
     # methods. A loop's carry cannot change shape, so with no room for theirs a step is a solve.
-    has_room = not isinstance(solver, RestartedACGD) or _alike(first.carry, own.carry)
+    has_room = not isinstance(solver, RestartedACGD) or have_same_form(first.carry, own.carry)
     own = own if has_room else own.replace(carry=LostCarry())
     before = select(afresh, with_carry_like(first, own), own)
 
@@ -129,15 +138,6 @@ def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | No
     carry = state.carry if has_room else watch.carry
     watch = Watch(carry, anchor, sample, jnp.array(True), outdated, reach, earlier)
     return _with_steps(state, steps).replace(carry=watch)
-
-
-def _alike(one: PyTree, other: PyTree) -> bool:
-    """Whether two trees have the same structure and shapes."""
-
-    def form(tree: PyTree) -> tuple[Any, ...]:
-        return jax.tree.structure(tree), *map(jnp.shape, jax.tree.leaves(tree))
-
-    return form(one) == form(other)
 
 
 def _worth_keeping(state: State) -> Array:

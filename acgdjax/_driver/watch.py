@@ -11,14 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import when
-from acgdjax._core.numerics import count, epsilon, largest, probe
+from acgdjax._core.numerics import PRODUCT_ROUNDING, count, epsilon, largest, probe
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._jaxpr.staging import is_traced
 from acgdjax._results.state import State
-
-# How many roundings two compilations of one formula are allowed to differ by.
-ROUNDINGS = 16
 
 
 class Sample(NamedTuple):
@@ -54,7 +51,7 @@ class Watch(Record):
     def sees_change(self, problem: FlatProblem) -> Array:
         """Whether the problem differs by more than a rounding of the point would explain."""
         now = take_sample(problem, self.anchor)
-        slack = ROUNDINGS * epsilon(self.anchor)
+        slack = PRODUCT_ROUNDING * epsilon(self.anchor)
 
         def beyond_rounding() -> Array:
             nudged = problem.simple.project(self.anchor * (1 + slack * probe(self.anchor, 0)))

@@ -8,16 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import when
-from acgdjax._core.numerics import epsilon, probe, tiny
+from acgdjax._core.numerics import BATCH_ENTRIES, epsilon, probe, tiny
 from acgdjax._core.products import contract
 from acgdjax._core.pytree import Record, static
-from acgdjax._jaxpr.degree import polynomial_degree
+from acgdjax._jaxpr.reading import read
 from acgdjax._jaxpr.rowwise.passes import rowwise_jacobian
 from acgdjax._jaxpr.staging import Staged
 from acgdjax._linalg.jacobians import DenseJacobian, ImplicitJacobian, Jacobian
 
-# The most entries that a batch of derivatives may hold in one intermediate array.
-BATCH_ENTRIES = 2**24
 _SMALL_QUADRATIC = 100_000
 _FEW_ROWS = 4
 
@@ -124,10 +122,12 @@ class QuadraticBlock(Block):
         return (_times(self.P, x) / 2 + self.q) @ x + self.r
 
     def linearize(self, x: Array, matrix_free: bool) -> tuple[Array, Jacobian]:
-        bent = _times(self.P, x)
+        products = _times(self.P, x)
         if self.lopsided is not None:
-            bent = when(self.lopsided, lambda: (bent + _transposed_times(self.P, x)) / 2, bent)
-        return (bent / 2 + self.q) @ x + self.r, DenseJacobian(bent + self.q)
+            products = when(
+                self.lopsided, lambda: (products + _transposed_times(self.P, x)) / 2, products
+            )
+        return (products / 2 + self.q) @ x + self.r, DenseJacobian(products + self.q)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         total = _combine(self.P, weights)
@@ -199,7 +199,7 @@ class FunctionBlock(Block):
 
     @property
     def degree(self) -> float:
-        return polynomial_degree(self.function)
+        return read(self.function).degree
 
     @property
     def has_hessian(self) -> bool:

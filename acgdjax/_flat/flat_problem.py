@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -64,6 +65,10 @@ class FlatProblem(Record):
     structure: "Structure | None" = static(default=None)  # only for the default solver
     slopes: dict[int, Array] | None = None  # with it, the entries of each linear block's Jacobian
     absent: Array | None = None  # the rows that `without_absent_rows` has freed
+    # An elastic problem minimises weight * (f + u) + sum(excess**2 / (2 * softness)) over the rows
+    # whose softness is positive, and meets the others.
+    weight: Array | None = None
+    softness: Array | None = None
 
     @property
     def num_variables(self) -> int:
@@ -79,8 +84,7 @@ class FlatProblem(Record):
         """Call the oracle: f, its gradient, the rows and their Jacobian."""
         value, gradient = self.objective.linearize(x, False)
         if self.structure is not None:
-            known, blocks = self.slopes or {}, enumerate(self.blocks)
-            slopes = [known[i] if i in known else self.structure.slopes(i, b, x) for i, b in blocks]
+            slopes = [self.sparse_slopes(index, x) for index in range(len(self.blocks))]
             sparse = self.structure.jacobian(slopes, x)
             return Evaluation(x, value[0], gradient.dense()[0], self.rows(x), sparse)
         parts = [block.linearize(x, matrix_free) for block in self.blocks]
@@ -91,6 +95,25 @@ class FlatProblem(Record):
         jacobian = StackedJacobian([part[1] for part in parts], heights, x.size, x.dtype)
         rows = self.joined([part[0] for part in parts])
         return Evaluation(x, value[0], gradient.dense()[0], rows, jacobian)
+
+    def sparse_slopes(self, index: int, x: Array) -> Array:
+        """The entries of one block's Jacobian, in the order of the structure."""
+        assert self.structure is not None
+        if self.slopes and index in self.slopes:
+            return self.slopes[index]
+        return self.structure.slopes(index, self.blocks[index], x)
+
+    def with_rows(self, block: Block, lower: float) -> "FlatProblem":
+        """With one more block, whose rows lie between `lower` and zero."""
+        more, shapes = (0, block.size), ((self.num_rows + block.size,),)
+        return self.replace(
+            blocks=[*self.blocks, block],
+            lower=jnp.pad(self.lower, more, constant_values=lower),
+            upper=jnp.pad(self.upper, more),
+            multipliers0=jnp.pad(self.multipliers0, more),
+            absent=None if self.absent is None else jnp.pad(self.absent, more),
+            row_layout=Layout(jax.tree.structure(0), shapes, self.layout.dtype),
+        )
 
     def value(self, x: Array) -> Array:
         """f(x) + u(x)."""
@@ -123,6 +146,11 @@ class FlatProblem(Record):
         """Zero the multipliers that press on an infinite bound."""
         bound = jnp.where(multipliers > 0, self.upper, self.lower)
         return jnp.where(jnp.isfinite(bound) & jnp.isfinite(multipliers), multipliers, 0)
+
+    def weights(self, multipliers: Array) -> Array:
+        """Those of f and of each row in the Lagrangian."""
+        weight = jnp.ones_like(self.tol) if self.weight is None else self.weight
+        return jnp.concatenate([weight[None], multipliers])
 
     def weighted_blocks(self, weight: Array, multipliers: Array) -> list[tuple[Block, Array]]:
         """The objective and each block of rows, with their weights in the Lagrangian."""

@@ -1,4 +1,4 @@
-"""A flat problem inside the user's `shard_map`. `_shards.py` explains the scheme."""
+"""A flat problem inside the user's `shard_map`. `_jaxpr/varying.py` explains the scheme."""
 
 from collections.abc import Callable
 from typing import Any

@@ -61,9 +61,14 @@ class SimplePart(Record):
         return nested or self.custom is not None or self._any(ProjectedSet)
 
     @property
+    def is_conic(self) -> bool:
+        """Whether bounds and rows can state it, so that the interior-point method applies."""
+        return not (self.is_euclidean_only or self.groups is not None)
+
+    @property
     def is_polyhedral(self) -> bool:
-        """Whether a step is a quadratic program."""
-        return not (self.is_euclidean_only or self.groups is not None or self._any(BallSet))
+        """Whether those rows are linear, so that a step is a quadratic program."""
+        return self.is_conic and not self._any(BallSet)
 
     @property
     def is_separable(self) -> bool:

@@ -1,28 +1,50 @@
 """A problem's patterns, the factorisation that suits them, and its derivatives in them."""
 
 import functools
-import hashlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
-from acgdjax._core.numerics import join
-from acgdjax._flat.blocks import BATCH_ENTRIES, Block, FunctionBlock, MatrixBlock
+from acgdjax._core.numerics import BATCH_ENTRIES, join
+from acgdjax._flat.blocks import Block, FunctionBlock, MatrixBlock
 from acgdjax._flat.flat_problem import Terms, gradient_of
 from acgdjax._linalg import general
-from acgdjax._linalg.banded import best_band
+from acgdjax._linalg.banded import BandOfRows, BandOfVariables, best_band
 from acgdjax._linalg.bordered import Bordered
 from acgdjax._linalg.colouring import Colouring
 from acgdjax._linalg.jacobians import SparseJacobian
-from acgdjax._linalg.saddle import INDIRECTION, PASSES, Plan, Shape
+from acgdjax._linalg.saddle import INDIRECTION, PASSES, Shape
 from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric, stacked, take
 
 # A band runs on any device and can be exported. So it is kept if its blocks are this small, or
 # unless the general factorisation is this many times as cheap.
 _NARROW, _CLEARLY_CHEAPER = 64, 3
+
+SparsePlan = BandOfVariables | BandOfRows | Bordered | general.General
+
+
+class KinkPattern:
+    """That of the Jacobian of a family's arguments, which have `width` entries for each kink.
+
+    In a Newton system, a kink that `has_level` has a row for each entry and one more variable. Any
+    other has one row.
+    """
+
+    def __init__(self, arguments: Pattern, width: int, has_level: bool) -> None:
+        self.arguments, self.width, self.has_level = arguments, width, has_level
+        (height, n), rows = arguments.shape, arguments.rows
+        self.by_kink = Pattern(rows // width, arguments.columns, (height // width, n))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return KinkPattern, (self.arguments, self.width, self.has_level)
+
+    @functools.cached_property
+    def colouring(self) -> Colouring:
+        """That of `arguments`."""
+        return Colouring(self.arguments)
 
 
 class Structure:
@@ -34,18 +56,21 @@ class Structure:
         is_traced: For each block, whether it is a function.
         is_split: Whether Newton's method writes x as the difference of two parts.
         sums: The rows that the domain adds in those variables.
+        kinks: One for each family.
     """
 
     def __init__(
         self,
-        hessian: sparse.csr_array,
+        hessian: Pattern,
         rows: list[Pattern],
         is_traced: list[bool],
         is_split: bool,
         sums: Pattern,
+        kinks: list[KinkPattern],
     ) -> None:
         n, self._is_split, self._is_traced, self._sums = hessian.shape[0], is_split, is_traced, sums
-        whole = Pattern.of(hessian + hessian.T)
+        self._given = hessian, rows, is_traced, is_split, sums, kinks
+        whole = Pattern.of(hessian.graph() + hessian.T.graph())
         is_off = whole.rows != whole.columns
         self._whole, self._off, self._main = whole, np.flatnonzero(is_off), np.flatnonzero(~is_off)
         self._kept = [np.flatnonzero((p.rows < p.shape[0]) & (p.columns < n)) for p in rows]
@@ -56,11 +81,16 @@ class Structure:
             self.lifted = self.lifted._replace(
                 rows=stacked([self.lifted.rows, sums], sums.shape[1])
             )
-        digest = hashlib.blake2b()
-        for each in [whole, *rows, sums]:
-            digest.update(np.r_[each.shape, each.size, each.rows, each.columns].tobytes())
-        self._may_use_host = general.is_available()
-        self._key = digest.digest(), is_split, self._may_use_host
+        self.kinks, self._may_use_host = kinks, general.is_available()
+        # The Newton system's shape, and that of the derivative, which does not lift.
+        self.system = _with_kinks(self.lifted, kinks, is_split)
+        is_plain = self.lifted is self.shape
+        self.plain_system = self.system if is_plain else _with_kinks(self.shape, kinks, False)
+        patterns = [whole, *rows, sums, *(each.arguments for each in kinks)]
+        self._key = *(each.key for each in patterns), is_split, self._may_use_host
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Structure, self._given
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -69,21 +99,21 @@ class Structure:
         return isinstance(other, Structure) and other._key == self._key
 
     @functools.cached_property
-    def plan(self) -> Plan:
-        """For Newton's method, in the `lifted` shape."""
-        return _cheapest_plan(self.lifted, self._may_use_host)
+    def plan(self) -> SparsePlan:
+        """For `system`."""
+        return _cheapest_plan(self.system, self._may_use_host)
 
     @property
     def step_cost(self) -> float:
         """That of a Newton step without its derivatives, in entries read."""
-        return self.plan.cost + PASSES * INDIRECTION * sum(each.size for each in self.lifted)
+        return self.plan.cost + PASSES * INDIRECTION * sum(each.size for each in self.system)
 
     @functools.cached_property
-    def plain_plan(self) -> Plan:
-        """For the derivative, which does not lift."""
-        if self.lifted is self.shape:
+    def plain_plan(self) -> SparsePlan:
+        """For `plain_system`."""
+        if self.plain_system is self.system:
             return self.plan
-        return _cheapest_plan(self.shape, self._may_use_host)
+        return _cheapest_plan(self.plain_system, self._may_use_host)
 
     @functools.cached_property
     def hessian_colouring(self) -> Colouring:
@@ -91,9 +121,9 @@ class Structure:
         return Colouring(self._whole)
 
     @functools.cached_property
-    def _colourings(self) -> list[Colouring | None]:
-        pairs = zip(self._blocks, self._is_traced, strict=True)
-        return [Colouring(pattern) if is_traced else None for pattern, is_traced in pairs]
+    def colourings(self) -> dict[int, Colouring]:
+        """That of each block that is a function."""
+        return {i: Colouring(each) for i, each in enumerate(self._blocks) if self._is_traced[i]}
 
     def slopes(self, index: int, block: Block, x: Array) -> Array:
         """The entries of one block's Jacobian."""
@@ -102,11 +132,9 @@ class Structure:
                 return block.matrix.dense().ravel()
             entries, kept = block.matrix.entries, self._kept[index]
             return entries if kept.size == entries.size else take(entries, kept)
-        colouring = self._colourings[index]
-        assert colouring is not None
         _, forward = jax.linearize(block.values, x)
         backward = functools.partial(block.pull_back, x)
-        return colouring.entries(forward, backward, x.dtype, _batch([block]))
+        return self.colourings[index].entries(forward, backward, x.dtype, _batch([block]))
 
     def jacobian(self, slopes: list[Array], like: Array) -> SparseMatrix:
         """From the `slopes` of each block."""
@@ -125,14 +153,14 @@ class Structure:
         return SparseSymmetric(main, SparseMatrix(take(entries, self._off), self.shape.hessian))
 
     def lift(
-        self, hessian: SparseSymmetric, rows: SparseMatrix
+        self, hessian: SparseSymmetric, rows: SparseMatrix, normals: Array
     ) -> tuple[SparseSymmetric, SparseMatrix]:
-        """The matrices in the `lifted` shape."""
+        """The matrices in the `lifted` shape. `normals` are the domain's rows, as an array."""
         main, off, slopes = [hessian.main], [hessian.off.entries], [rows.entries]
         if self._is_split:
             off += [-off[0], -off[0], off[0], -main[0], -main[0]]
             main, slopes = 2 * main, [slopes[0], -slopes[0]]
-        slopes.append(jnp.ones(self._sums.size, rows.entries.dtype))
+        slopes.append(normals[self._sums.rows, self._sums.columns])
         lifted = SparseMatrix(jnp.concatenate(off), self.lifted.hessian)
         rows = SparseMatrix(jnp.concatenate(slopes), self.lifted.rows)
         return SparseSymmetric(jnp.concatenate(main), lifted), rows
@@ -140,13 +168,32 @@ class Structure:
 
 def _split(shape: Shape) -> tuple[Pattern, Pattern]:
     """The patterns of `[[H, -H], [-H, H]]` and `[A, -A]`."""
-    (m, n), (i, j), rows = shape.rows.shape, (shape.hessian.rows, shape.hessian.columns), shape.rows
+    n, i, j = shape.rows.shape[1], shape.hessian.rows, shape.hessian.columns
     left, right = np.r_[i, i, i + n, i + n, 0 : 2 * n], np.r_[j, j + n, j, j + n, n : 2 * n, 0:n]
-    both = Pattern(np.tile(rows.rows, 2), np.r_[rows.columns, rows.columns + n], (m, 2 * n))
-    return Pattern(left, right, (2 * n, 2 * n)), both
+    return Pattern(left, right, (2 * n, 2 * n)), _doubled(shape.rows)
 
 
-def _cheapest_plan(shape: Shape, may_use_host: bool) -> Plan:
+def _doubled(rows: Pattern) -> Pattern:
+    m, n = rows.shape
+    return Pattern(np.tile(rows.rows, 2), np.r_[rows.columns, rows.columns + n], (m, 2 * n))
+
+
+def _with_kinks(shape: Shape, kinks: list[KinkPattern], is_split: bool) -> Shape:
+    """The kinks' rows follow the others, and their levels follow the variables."""
+    parts, width = [shape.rows], shape.rows.shape[1]
+    for each in kinks:
+        rows = each.arguments if each.has_level else each.by_kink
+        rows = _doubled(rows) if is_split else rows
+        if each.has_level:
+            own = np.arange(rows.shape[0])
+            levels, width = width + own // each.width, width + own.size // each.width
+            rows = Pattern(np.r_[rows.rows, own], np.r_[rows.columns, levels], (own.size, width))
+        parts.append(rows)
+    hessian = Pattern(shape.hessian.rows, shape.hessian.columns, (width, width))
+    return Shape(hessian, stacked(parts, width))
+
+
+def _cheapest_plan(shape: Shape, may_use_host: bool) -> SparsePlan:
     band = min(best_band(shape), Bordered(shape), key=lambda plan: plan.cost)
     if (band.band.block <= _NARROW and band.cost < np.inf) or not may_use_host:
         return band

@@ -13,21 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from acgdjax._jaxpr.graph import Graph, Node, Value, is_float, reachable
+from acgdjax._jaxpr.primitives import COPIES, ENTRYWISE, SUMS
 from acgdjax._jaxpr.staging import is_key
 
 # A row for each entry of an array, and a column for each entry of the tangent.
 Sets: TypeAlias = sparse.csr_array
 
-_ELEMENTWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"}
-# Each entry of the result is one entry of an operand.
-_COPIES = {
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "copy"),
-    *("slice", "split", "concatenate", "stack", "unstack", "gather", "scatter"),
-    *("dynamic_slice", "dynamic_update_slice"),
-}
-# Each entry of an operand is added to one entry of the result.
-_SUMS = {"reduce_sum", "scatter-add", "scatter_add", "scatter-sub"}
-_INDEXED = {*_COPIES, *_SUMS, "bcoo_dot_general"}
+_INDEXED = {*COPIES, *SUMS, "bcoo_dot_general"}
 
 
 class TooDense(Exception):
@@ -73,16 +65,16 @@ class _Analysis:
 
     def _apply(self, node: Node) -> list[Sets]:
         moving = [value for value in node.inputs if value in self._sets]
-        if node.name in _ELEMENTWISE:
+        if node.name in ENTRYWISE:
             shape = node.outputs[0].aval.shape
             parts = [self._take(self._of(v), np.broadcast_to(_places(v), shape)) for v in moving]
             return [sum(parts[1:], parts[0])]
         if node.name == "dot_general" and len(moving) == 1:
             return [self._product(node, node.inputs.index(moving[0]))]
         if node.name in _INDEXED and self._can_run(node):
-            if node.name in _COPIES:
+            if node.name in COPIES:
                 return self._copy(node)
-            if node.name in _SUMS:
+            if node.name in SUMS:
                 return [self._sum(node)]
             if moving == node.inputs[2:] and _is_plain_sparse_product(node):
                 return [self._sparse_product(node)]

@@ -63,3 +63,11 @@ def has_effects(equation: core.JaxprEqn) -> bool:
 def prints(equation: core.JaxprEqn) -> bool:
     """Whether it holds a `jax.debug.print` or a `jax.debug.callback`."""
     return any(type(effect).__name__.endswith("DebugEffect") for effect in equation.effects)
+
+
+def bind(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """Apply an operation to arrays."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]

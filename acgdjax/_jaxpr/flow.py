@@ -1,4 +1,4 @@
-"""Which operations of a traced function are kinks to be rounded off.
+"""Which operations of a traced function are kinks to be smoothed.
 
 Smooth functions are built from the same operations, and their parts are left as they are.
 docs/nonsmooth.md lists the rules.
@@ -12,41 +12,36 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._cones.atoms import LARGER, MAXIMUM, NORM, Atom
-from acgdjax._jaxpr.degree import LINEAR
+from acgdjax._cones.cone import Cone
+from acgdjax._cones.polyhedral import LARGER, MAXIMUM
+from acgdjax._cones.second_order import ABSOLUTE, NORM
 from acgdjax._jaxpr.graph import Graph, Node, Value, is_float, reachable
-from acgdjax._jaxpr.squares import SquaresFinder, exponent, squared
-from acgdjax._jaxpr.staging import Staged
-
-_PAIRS = ("max", "min", "relu")
-KINKS = ("abs", *_PAIRS, "reduce_max", "reduce_min", "norm")
-# Every kink holds one of these operations.
-_SIGNS = {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt", "pow"}
-# A floor under the argument of one of these is a guard against its pole.
-_POLES = ("log", "rsqrt", "sqrt", "div", "xlogy", "pow", "integer_pow")
-# Operations that may take a rounded kink without losing their convexity.
-_MONOTONE = (
-    *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "cosh", "cumlogsumexp"),
-    *("square", "integer_pow", "pow", "div", "custom_jvp_call", "scan", *KINKS),
+from acgdjax._jaxpr.primitives import (
+    KINKS,
+    LINEAR,
+    MONOTONE,
+    PAIRS,
+    POLES,
+    PRODUCTS,
+    REARRANGEMENTS,
 )
-# A kink's use is looked for beyond these.
-_SCALING = ("convert_element_type", "copy", "reshape", "squeeze", "broadcast_in_dim", "transpose")
+from acgdjax._jaxpr.squares import SquaresFinder, exponent, squared
+from acgdjax._jaxpr.twins import floor_is_zero, merge_twins
 
 
 class Kink(NamedTuple):
-    """An operation as `sign * atom(argument(operands))`."""
+    """An operation as `sign * cone(argument(operands))`."""
 
-    atom: Atom
+    cone: Cone
     argument: Callable[[list[Any]], Array]
     sign: int
 
 
 class Flow:
-    """How x runs through a function, whose first input it is. Norms are single operations."""
+    """How x runs through a function. Norms are single operations."""
 
-    def __init__(self, function: Staged) -> None:
-        self.graph = Graph.of(function.jaxpr)
-        self._x = self.graph.inputs[len(function.captured)]
+    def __init__(self, graph: Graph, x: Value) -> None:
+        self.graph, self._x = graph, x
         self._trace()
         self.makers = {value: node for node in self.graph.walk() for value in node.outputs}
         finder = SquaresFinder(self.makers, self.moving)
@@ -63,8 +58,9 @@ class Flow:
         norms = [(node, _as_norm(node, finder)) for node in self.graph.walk()]
         self._norms = {node: norm for node, norm in norms if norm is not None}
 
+    @functools.cached_property
     def kinks(self) -> dict[Node, Kink]:
-        """Those to round off. This turns the graph's norms into single operations."""
+        """Those to smooth. This turns the graph's norms into single operations."""
         for node, (operands, argument) in self._norms.items():
             node.name, node.inputs, node.params = "norm", operands, {"argument": argument}
             node.apply = functools.partial(_exact_norm, node)
@@ -82,6 +78,8 @@ class Flow:
         hidden = self._feeding(walls)
         chosen = {node for node in real if node.outputs[0] not in hidden}
         self.has_hidden_kinks = chosen != real
+        if merge_twins(self.graph, chosen, self.makers):
+            self._trace()
         return {node: _as_kink(node) for node in self.graph.walk() if node in chosen}
 
     def is_linear(self, node: Node) -> bool:
@@ -89,11 +87,9 @@ class Flow:
         moving = [value for value in node.inputs if value in self._dependent]
         if not all(map(is_float, moving)):
             return False
-        if node.name in ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"):
-            return len(moving) == 1
         if node.name == "div":
             return node.inputs[1] not in self._dependent
-        return node.name in LINEAR or node.name in ("scan", "reduce_window_sum")
+        return len(moving) == 1 if node.name in PRODUCTS else node.name in (*LINEAR, "scan")
 
     def _trace(self) -> None:
         """Find what depends on x, what has a derivative in x, and what that derivative meets."""
@@ -120,14 +116,14 @@ class Flow:
         return reachable(sources, ((b, a) for a, _, b in self._edges))
 
     def _passes(self, node: Node) -> bool:
-        return node.name in _MONOTONE or self.is_linear(node) or _is_self_product(node)
+        return node.name in MONOTONE or self.is_linear(node) or _is_self_product(node)
 
     def _users(self, value: Value) -> list[tuple[Node, Value]]:
         """The operations that take the value or a multiple of it, each with what it takes."""
         found, multiples = [], [value]
         for multiple in multiples:
             for node, result in self._uses.get(multiple, ()):
-                if node.name in ("mul", "div", "neg", *_SCALING) and self.is_linear(node):
+                if node.name in ("mul", "div", "neg", *REARRANGEMENTS) and self.is_linear(node):
                     multiples.append(result)
                 else:
                     found.append((node, multiple))
@@ -140,7 +136,7 @@ class Flow:
     def _is_clamp(self, node: Node) -> bool:
         """Whether this compares x with a constant, as `abs` does with zero."""
         lone = sum(value in self.moving for value in node.inputs) == 1
-        return node.name in ("abs", *_PAIRS) and lone
+        return node.name in ("abs", *PAIRS) and lone
 
     def _is_only_powered(self, node: Node) -> bool:
         return all(_is_power(user) for user, _ in self._users(node.outputs[0]))
@@ -154,13 +150,9 @@ class Flow:
             floor = self.makers.get(node.inputs[node.inputs[0] not in self.moving])
             is_clip = floor is not None and floor.name == "max" and self._is_clamp(floor)
             return any(_is_power(user) or (is_clip and _is_pole(user, v)) for user, v in users)
-        return self._is_only_powered(node) or any(_is_pole(user, v) for user, v in users)
-
-
-def may_have_kinks(function: Staged) -> bool:
-    """A quick test that most smooth functions fail."""
-    # Devices that each hold some of the data would each see only some of the kinks.
-    return not _SIGNS.isdisjoint(function.primitives) and not function.uses("psum")
+        # A power is flat only at zero, so it leaves the kink of any other floor.
+        is_flattened = self._is_only_powered(node) and floor_is_zero(node, self.makers)
+        return is_flattened or any(_is_pole(user, v) for user, v in users)
 
 
 def _is_number(value: Value) -> bool:
@@ -181,7 +173,7 @@ def _is_pole(node: Node, value: Value) -> bool:
         return node.callee in ("xlogy", "entr")
     if node.name == "div":
         return value is node.inputs[1]
-    return node.name in _POLES and (exponent(node) or 0) < 1
+    return node.name in POLES and (exponent(node) or 0) < 1
 
 
 def _as_norm(node: Node, finder: SquaresFinder) -> tuple[list[Value], Callable[..., Array]] | None:
@@ -225,7 +217,7 @@ def _as_kink(node: Node) -> Kink:
             NORM, lambda given: _side_by_side([given[0].real, given[0].imag], node)[:, None], 1
         )
     if node.name == "abs":
-        return Kink(NORM, lambda given: given[0].reshape(-1, 1, 1), sign)
-    if node.name in _PAIRS:
+        return Kink(ABSOLUTE, lambda given: given[0].reshape(-1, 1, 1), sign)
+    if node.name in PAIRS:
         return Kink(LARGER, lambda given: sign * _side_by_side([*given, 0][:2], node), sign)
     return Kink(MAXIMUM, reduced, sign)

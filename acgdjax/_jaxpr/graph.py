@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from acgdjax._jaxpr.equations import callee_name, has_effects, name_of, params_of, prints
-from acgdjax._jaxpr.rowwise.rules import bind
+from acgdjax._jaxpr.equations import bind, callee_name, has_effects, name_of, params_of, prints
 from acgdjax._jaxpr.staging import is_own
 
 _CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")

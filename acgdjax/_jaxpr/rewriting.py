@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._cones.atoms import Atom
+from acgdjax._cones.cone import Cone
 from acgdjax._core.pytree import PyTree
-from acgdjax._jaxpr.flow import Flow, Kink, may_have_kinks
+from acgdjax._jaxpr.flow import Kink
 from acgdjax._jaxpr.graph import Graph, Node, Value
+from acgdjax._jaxpr.reading import read
 from acgdjax._jaxpr.staging import Staged, stage
 from acgdjax._jaxpr.varying import hide, varying_axes
 
-# Maps an atom, its argument and its settings to a value and whatever else is wanted of it. Every
+# Maps an cone, its argument and its settings to a value and whatever else is wanted of it. Every
 # array has one kink on each leading row.
-Rule = Callable[[Atom, Array, PyTree], tuple[Array, PyTree]]
+Rule = Callable[[Cone, Array, PyTree], tuple[Array, PyTree]]
 
 
 class Lifted:
@@ -28,27 +29,40 @@ class Lifted:
     """
 
     def __init__(self, function: Staged) -> None:
-        flow = Flow(function)
-        self._function, self._graph, self._kinks = function, flow.graph, flow.kinks()
+        flow = read(function).flow
+        self._function, self._graph, self._kinks = function, flow.graph, flow.kinks
         self.kinks = list(self._kinks.values())
         self.is_affine = all(map(flow.is_linear, flow.dependent_nodes - self._kinks.keys()))
 
     @classmethod
     def of(cls, function: Staged) -> "Lifted | None":
-        """None for a function with no kink to round off, or with effects."""
-        lifted = cls(function) if may_have_kinks(function) and not function.has_effects else None
-        return lifted if lifted is not None and lifted.kinks else None
+        """None for a function with no kink to smooth, or with effects."""
+        reading = read(function)
+        has_kinks = reading.may_have_kinks and not function.has_effects and reading.flow.kinks
+        return cls(function) if has_kinks else None
+
+    def argument_shapes(self, x: Any) -> list[tuple[int, ...]]:
+        """Each has one kink on each leading row."""
+        if not (shapes := read(self._function).argument_shapes):
+            settings = [None] * len(self.kinks)
+            shapes[:] = [u.shape for u in jax.eval_shape(lambda x: self(x, exact, settings)[1], x)]
+        return shapes
 
     def __call__(self, x: Array, rule: Rule, settings: Sequence[PyTree]) -> tuple[Array, list[Any]]:
         """The function's values, and the rule's findings at each kink."""
         given = dict(zip(self._kinks, settings, strict=True))
         inputs = [*self._function.captured, x]
 
-        def in_solvers_dtype(atom: Atom, u: Array, own: PyTree) -> tuple[Array, PyTree]:
-            return rule(atom, atom.finite(u.astype(x.dtype)), own)
+        def in_solvers_dtype(cone: Cone, u: Array, own: PyTree) -> tuple[Array, PyTree]:
+            return rule(cone, cone.finite(u.astype(x.dtype)), own)
 
         (values,), found = _run(self._graph, inputs, self._kinks, in_solvers_dtype, given)
         return values, [found[node] for node in self._kinks]
+
+
+def exact(cone: Cone, u: Array, settings: None) -> tuple[Array, Array]:
+    """The rule that leaves each kink as it is, and finds its argument."""
+    return cone.exact(u), u
 
 
 def without_squared_norms(function: Staged, *inputs: PyTree) -> Staged:
@@ -56,7 +70,7 @@ def without_squared_norms(function: Staged, *inputs: PyTree) -> Staged:
 
     Such a function is smooth, but its derivative at zero would be NaN.
     """
-    if not may_have_kinks(function) or not (flow := Flow(function)).squared_norms:
+    if not read(function).may_have_kinks or not (flow := read(function).flow).squared_norms:
         return function
 
     def simplified(*inputs: PyTree) -> PyTree:
@@ -76,11 +90,11 @@ def _run(
     known: dict[Value, Any] = dict(zip(graph.inputs, inputs, strict=True))
     found: dict[Node, PyTree] = {}
 
-    def read(values: list[Value]) -> list[Any]:
+    def look_up(values: list[Value]) -> list[Any]:
         return [known[value] if value.constant is None else value.constant for value in values]
 
     for node in graph.nodes:
-        operands = read(node.inputs)
+        operands = look_up(node.inputs)
         if node in kinks:
             result, found[node] = _replace(node, kinks[node], operands, rule, settings[node])
             results: Sequence[Any] = [result]
@@ -90,13 +104,13 @@ def _run(
         else:
             results = node.apply(operands)
         known.update(zip(node.outputs, results, strict=True))
-    return read(graph.outputs), found
+    return look_up(graph.outputs), found
 
 
 def _replace(
     node: Node, kink: Kink, operands: list[Any], rule: Rule, settings: PyTree
 ) -> tuple[Array, PyTree]:
-    value, found = rule(kink.atom, kink.argument(operands), settings)
+    value, found = rule(kink.cone, kink.argument(operands), settings)
     result = node.outputs[0].aval
     value = (kink.sign * value).reshape(result.shape).astype(result.dtype)
     return value, hide(found, varying_axes(found))

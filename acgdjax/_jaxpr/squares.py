@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._jaxpr.graph import Node, Value, is_float
+from acgdjax._jaxpr.primitives import RESHAPES
 
 Read = Callable[[Value], Any]
-_RESHAPING = ("reshape", "squeeze", "convert_element_type", "copy")
 # The search is recursive, and visits a shared value once for each path to it. So it gives up after
 # this many visits, well within Python's stack.
 _MOST_VISITS = 400
 
 
 class Squares(NamedTuple):
-    """`build(read)` gives the terms of each entry on two more axes, as `atoms.Norm` has them."""
+    """`build(read)` gives the terms of each entry on two more axes, as `Norm` has them."""
 
     operands: list[Value]
     build: Callable[[Read], Array]
@@ -139,7 +139,7 @@ def _through(node: Node, operand: Value, inner: Squares) -> Squares | None:
         return jnp.concatenate([jnp.where(mask, _scale(terms, 1), 0), other], axis=-1)
 
     rule = {"reduce_sum": summed, "broadcast_in_dim": spread, "mul": scaled}.get(name)
-    if name in _RESHAPING and node.params.get("dimensions") is None or name == "squeeze":
+    if name in RESHAPES and node.params.get("dimensions") is None or name == "squeeze":
         rule = reshaped
     elif name == "div" and operand is node.inputs[0]:
         rule = scaled

@@ -134,10 +134,13 @@ def detach(staged: Staged) -> Bound:
 
 
 def _shapes_code(scalar: Any, equation: core.JaxprEqn) -> bool:
-    """Whether the compiler needs this scalar: it is an exponent, an index or a flag."""
+    """Whether this scalar is part of the code: an exponent, an index, a flag or a zero floor."""
     name = equation.primitive.name
     if name == "pow":
         return scalar is equation.invars[1]
+    is_floor = name in ("max", "min", "broadcast_in_dim") or callee_name(equation) == "clip"
+    if is_floor and scalar.val == 0:
+        return True
     is_float = jax.dtypes.issubdtype(scalar.aval.dtype, np.floating)
     return not (is_float or name == "convert_element_type" or is_own(equation))
 

@@ -1,4 +1,4 @@
-"""All the kinks of a problem, in families that share an atom and a shape."""
+"""All the kinks of a problem, in families that share a cone and a shape."""
 
 import functools
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from acgdjax._cones.atoms import Atom
-from acgdjax._core.numerics import cut
+from acgdjax._cones.cone import Cone
+from acgdjax._core.numerics import PROBES, cut, probe
 from acgdjax._core.pytree import PyTree
 from acgdjax._flat.blocks import Block, FunctionBlock
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._jaxpr.rewriting import Lifted, Rule
+from acgdjax._jaxpr.rewriting import Lifted, Rule, exact
 from acgdjax._jaxpr.staging import stage
 
 
@@ -24,7 +24,7 @@ class Family(NamedTuple):
     `members` holds the block, the place among that block's kinks, and the count of each operation.
     """
 
-    atom: Atom
+    cone: Cone
     shape: tuple[int, ...]
     members: list[tuple[int, int, int]]
 
@@ -41,15 +41,14 @@ class Kinks:
         self.problem, self.blocks = problem, [problem.objective, *problem.blocks]
         found = {index: _lift(block) for index, block in enumerate(self.blocks)}
         self.functions = {index: each for index, each in found.items() if each is not None}
-        members: dict[tuple[Atom, tuple[int, ...]], list[tuple[int, int, int]]] = {}
+        members: dict[tuple[Cone, tuple[int, ...]], list[tuple[int, int, int]]] = {}
         for index, function in self.functions.items():
-            exact = functools.partial(function, rule=_exact, settings=[None] * len(function.kinks))
-            arguments = jax.eval_shape(exact, problem.layout.vector)[1]
-            for place, (kink, u) in enumerate(zip(function.kinks, arguments, strict=True)):
-                members.setdefault((kink.atom, u.shape[1:]), []).append((index, place, len(u)))
+            shapes = function.argument_shapes(problem.layout.vector)
+            for place, (kink, shape) in enumerate(zip(function.kinks, shapes, strict=True)):
+                members.setdefault((kink.cone, shape[1:]), []).append((index, place, shape[0]))
         self.families = [
-            Family(atom, (sum(count for *_, count in own), *shape), own)
-            for (atom, shape), own in members.items()
+            Family(cone, (sum(count for *_, count in own), *shape), own)
+            for (cone, shape), own in members.items()
         ]
 
     def __call__(
@@ -78,12 +77,61 @@ class Kinks:
         return self.problem.replace(objective=blocks[0], blocks=blocks[1:])
 
     def arguments(self, x: Array) -> list[Array]:
-        """Each family's, with no kink rounded."""
-        return self(x, _exact, [None] * len(self.families))[1]
+        """Each family's, with no kink smoothed."""
+        return self(x, exact, [None] * len(self.families))[1]
 
-    def rounded(self, widths: Sequence[Array]) -> FlatProblem:
-        """The problem with every kink rounded off."""
-        return self.replaced(lambda atom, u, width: (atom.rounded(u, width)[0], None), widths)
+    def smoothed(self, widths: Sequence[Array]) -> FlatProblem:
+        """The problem with every kink smoothed."""
+        return self.replaced(lambda cone, u, width: (cone.smoothed(u, width)[0], None), widths)
+
+    def loads(
+        self, x: Array, weights: Array, rule: Rule, settings: Sequence[PyTree]
+    ) -> list[Array]:
+        """Each kink's weight in the Lagrangian that has these `weights` on f and the rows."""
+        parts = cut(weights, [block.size for block in self.blocks])
+
+        def raised(cone: Cone, u: Array, own: tuple[PyTree, Array]) -> tuple[Array, None]:
+            return rule(cone, u, own[0])[0] + own[1], None
+
+        def lagrangian(rises: list[Array]) -> Array:
+            results = self(x, raised, list(zip(settings, rises, strict=True)))[0]
+            return jnp.sum(jnp.stack([parts[index] @ each for index, each in results.items()]))
+
+        return jax.grad(lagrangian)(self.filled(0))
+
+    def forces(self, x: Array, *pushes: list[Array]) -> Array:
+        """For each list of forces on the arguments, the size of their terms on each variable.
+
+        No Jacobian is formed: this is a root mean square over random signs.
+        """
+        backward = jax.vjp(self.arguments, x)[1]
+        stacked = [jnp.stack(each) for each in zip(*pushes, strict=True)]
+
+        def pull(seed: Array) -> Array:
+            signed = [
+                each * probe(each[0].ravel(), seed).reshape(each[:1].shape) for each in stacked
+            ]
+            return jax.vmap(backward)(signed)[0]
+
+        return jnp.sqrt(jnp.mean(lax.map(pull, jnp.arange(PROBES, dtype=jnp.int32)) ** 2, axis=0))
+
+    def typical_sizes(self, x: Array, otherwise: list[Array]) -> list[Array]:
+        """One for all the kinks of an operation: how far a move as long as x takes them.
+
+        Where that is zero it is the distance to the nearest of them, and failing that `otherwise`.
+        """
+        arguments, moves = jax.jvp(self.arguments, [x], [x * probe(x, 0)])
+        sizes = []
+        for family, u, move, kept in zip(self.families, arguments, moves, otherwise, strict=True):
+            counts = [count for *_, count in family.members]
+            distances, swings = (cut(family.cone.size(each), counts) for each in (u, move))
+            typical = [
+                jnp.full_like(swing, jnp.where(jnp.any(swing > 0), jnp.mean(swing), jnp.min(far)))
+                for far, swing in zip(distances, swings, strict=True)
+            ]
+            size = jnp.concatenate(typical)
+            sizes.append(jnp.where(size > 0, size, kept))
+        return sizes
 
     def filled(self, value: float, per_kink: bool = True) -> list[Array]:
         """One number for each kink, or for each entry of its argument."""
@@ -101,7 +149,7 @@ class Kinks:
 
 
 def has_kinks(problem: FlatProblem) -> bool:
-    """Whether any function has a kink that can be rounded off."""
+    """Whether any function has a kink that the default solver can handle."""
     return any(_lift(block) for block in [problem.objective, *problem.blocks])
 
 
@@ -111,5 +159,6 @@ def _lift(block: Block) -> Lifted | None:
     return Lifted.of(block.function)
 
 
-def _exact(atom: Atom, u: Array, settings: None) -> tuple[Array, Array]:
-    return atom.exact(u), u
+def plane(cone: Cone, u: Array, slope: Array) -> tuple[Array, Array]:
+    """The rule that puts a supporting plane in the place of a kink, and finds its argument."""
+    return cone.pair(slope, u), u

@@ -2,7 +2,7 @@
 
 from acgdjax._flat.blocks import FunctionBlock, OracleBlock
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._jaxpr.flow import Flow
+from acgdjax._jaxpr.reading import read
 from acgdjax._jaxpr.staging import Staged
 from acgdjax._results.status import Obstacle
 
@@ -16,22 +16,22 @@ _BY_OPERATION = {
 }
 
 
-def likely_obstacle(problem: FlatProblem, rounds_kinks: bool) -> Obstacle:
-    """The first in the order of `Obstacle`. `rounds_kinks` says whether the solver does."""
+def likely_obstacle(problem: FlatProblem, smooths_kinks: bool) -> Obstacle:
+    """The first in the order of `Obstacle`. `smooths_kinks` says whether the solver does."""
     found = set()
     for block in [problem.objective, *problem.blocks]:
         if isinstance(block, OracleBlock):
             found.add(Obstacle.OPAQUE)
         elif isinstance(block, FunctionBlock) and not block.is_linear and block.degree > 2:
-            found |= _obstacles(block.function, rounds_kinks)
+            found |= _obstacles(block.function, smooths_kinks)
     return min(found, default=Obstacle.NONE)
 
 
-def _obstacles(function: Staged, rounds_kinks: bool) -> set[Obstacle]:
+def _obstacles(function: Staged, smooths_kinks: bool) -> set[Obstacle]:
     if function.has_effects:
         return {Obstacle.OPAQUE}
-    flow = Flow(function)
-    found = {Obstacle.SOLVER} if flow.kinks() and not rounds_kinks else set()
+    flow = read(function).flow
+    found = {Obstacle.SOLVER} if flow.kinks and not smooths_kinks else set()
     names = {node.name for node in flow.live if not flow.is_linear(node)}
     found |= {_BY_OPERATION[name] for name in names & _BY_OPERATION.keys()}
     return found | {Obstacle.ENTANGLED} if flow.has_hidden_kinks else found

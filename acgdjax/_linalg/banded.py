@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from acgdjax._core.numerics import tiny
 from acgdjax._linalg.dense import block_cholesky, solve_blocks
@@ -18,7 +18,7 @@ Factors = tuple[Array, Array]
 
 # Launching one block's operations costs as much as reading this many entries. Blocks that are
 # smaller than this would be all launch.
-_LAUNCH, _LEAST_BLOCK = 4000, 12
+_LAUNCH, _LEAST_BLOCK = 4000, 9
 # Every size of block is tried up to this one, and larger ones in proportionate steps.
 _EXACT_BLOCKS = 256
 # A block of order b takes this many times b**3 products, and is read this many times by solves.
@@ -36,8 +36,8 @@ class Band:
             self.cost = 0
         elif pairs <= MOST_ENTRIES / INDIRECTION:
             graph = factor.graph()
-            self._order, self.block = _narrowest(off.graph() + graph.T @ graph)
-            self._count, b = -(-self.size // self.block), self.block
+            self._order, self.block, self._lead = _narrowest(off.graph() + graph.T @ graph)
+            self._count, b = -(-(self._lead + self.size) // self.block), self.block
             if 2 * self._count * b * b <= MOST_ENTRIES:
                 each = _LAUNCH + _PRODUCTS * b**3 / MATRIX_SPEED + _READS * b * b
                 self.cost = self._count * each + INDIRECTION * pairs
@@ -57,13 +57,13 @@ class Band:
         return take(solve_blocks(factors, self._into_blocks(side, 0)).ravel(), self._positions)
 
     def _into_blocks(self, values: Array, padding: float) -> Array:
-        extra = self._count * self.block - self.size
-        padded = jnp.pad(take(values, self._order), (0, extra), constant_values=padding)
+        extra = self._lead, self._count * self.block - self._lead - self.size
+        padded = jnp.pad(take(values, self._order), extra, constant_values=padding)
         return padded.reshape(self._count, self.block)
 
     @functools.cached_property
     def _positions(self) -> np.ndarray:
-        return np.argsort(self._order).astype(np.int32)
+        return (self._lead + np.argsort(self._order)).astype(np.int32)
 
     @functools.cached_property
     def _assembly(self) -> list[np.ndarray]:
@@ -83,26 +83,32 @@ class Band:
         return [each.astype(np.int32) for each in (upper, pairs.rows, pairs.columns, places)]
 
 
-def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
-    """An order and the least size of blocks that then couple only with their neighbours.
+def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int, int]:
+    """An order, the least size of blocks that then couple only with their neighbours, and the
+    padding ahead of the first block that lines them up.
 
-    Users' own order is often the best. Blocks may fit one direction of an order better.
+    Users' own order is often the best.
     """
     pattern, size = Pattern.of(graph), graph.shape[0]
 
-    def least_block(order: np.ndarray) -> int:
+    def least_block(order: np.ndarray) -> tuple[int, int]:
         positions, reach = np.argsort(order), np.arange(size)
         np.maximum.at(reach, positions[pattern.rows], positions[pattern.columns])
         width, reach = int(np.max(reach - np.arange(size))), np.maximum.accumulate(reach)
         block = min(max(width // 2, _LEAST_BLOCK), size)
-        while np.any(reach[block - 1 :: block] >= block * (2 + np.arange(size // block))):
+        while True:
+            # A block cannot end at a variable that reaches beyond the next block.
+            bad_ends = np.flatnonzero(reach - np.arange(size) > block) % block
+            if (ends := np.setdiff1d(np.arange(block), bad_ends)).size:
+                return block, block - 1 - int(ends[-1])
             block += 1 + block // _EXACT_BLOCKS
-        return block
 
     reordered = reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True)
-    orders = [np.arange(size), reordered, reordered[::-1]]
+    # That order may start midway along a chain, and so be twice as wide as one from its far end.
+    swept = breadth_first_order(graph, reordered[0], directed=False, return_predecessors=False)
+    orders = [np.arange(size), reordered, np.r_[swept, reordered[~np.isin(reordered, swept)]]]
     blocks = [least_block(order) for order in orders]
-    return orders[np.argmin(blocks)].astype(np.int32), min(blocks)
+    return orders[blocks.index(min(blocks))].astype(np.int32), *min(blocks)
 
 
 class BandOfVariables:

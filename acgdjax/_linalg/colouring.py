@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from acgdjax._core.numerics import BATCH_ENTRIES
 from acgdjax._linalg.sparse import Pattern, outliers, take
 
 Product = Callable[[Array], Array]
@@ -43,6 +44,12 @@ class Colouring:
         by_row = self._long_rows[:, None] == jnp.arange(self._shape[0], dtype=jnp.int32)
         found = jnp.concatenate([images(forward, by_colour), images(backward, by_row)])
         return take(found, self._places)
+
+    def of_linear(self, forward: Product, like: Array) -> Array:
+        """The entries of a linear function of vectors like this one."""
+        backward = jax.linear_transpose(forward, like)
+        batch = BATCH_ENTRIES // max(self._shape)
+        return self.entries(forward, lambda weights: backward(weights)[0], like.dtype, batch)
 
 
 def _greedy(pattern: Pattern) -> np.ndarray:

@@ -55,7 +55,7 @@ def solve_factored(factor: Array, right: Array) -> Array:
 
 def add_diagonal(matrix: Array, shift: Array) -> Array:
     """`matrix + diag(shift)`, in one pass."""
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + shift, matrix)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + jnp.atleast_2d(shift), matrix)
 
 
 def gram(rows: Array) -> Array:

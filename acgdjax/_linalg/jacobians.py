@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import cut, join, probe
+from acgdjax._core.numerics import PROBES, cut, join, probe
 from acgdjax._core.pytree import Record, static
-
-_PROBES = 4
 
 
 class Jacobian(Record):
@@ -177,6 +175,6 @@ class StackedJacobian(Jacobian):
 
 
 def _probed_norms(product: Callable[[Array], Array], scales: Array) -> Array:
-    seeds = jnp.arange(_PROBES, dtype=jnp.int32)
+    seeds = jnp.arange(PROBES, dtype=jnp.int32)
     images = lax.map(lambda seed: product(scales * probe(scales, seed)), seeds)
     return jnp.sqrt(jnp.mean(images**2, axis=0))

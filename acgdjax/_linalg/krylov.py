@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
-from acgdjax._core.numerics import by_precision, count, divide, epsilon
+from acgdjax._core.numerics import PRODUCT_ROUNDING, by_precision, count, divide, epsilon
 
 Operator = Callable[[Array], Array]
 
@@ -23,8 +23,6 @@ _GOAL = (1e-12, 5e-7)
 _DRIFT = 10
 # However large the solution, a residual above this share of the side leaves it too few digits.
 _NEGLIGIBLE = (1e-7, 3e-4)
-# A direction is flat if its curvature is below the square of this many roundings.
-_ROUNDING = 16
 
 
 class _Minres(NamedTuple):
@@ -95,7 +93,7 @@ def projected_cg(product: Operator, project: Operator, side: Array, limit: Array
         direction, squares = state.direction, state.residual @ state.residual
         image = product(direction)
         curvature = direction @ image
-        is_curved = curvature > (_ROUNDING * epsilon(side)) ** 2 * (direction @ direction)
+        is_curved = curvature > (PRODUCT_ROUNDING * epsilon(side)) ** 2 * (direction @ direction)
         length = jnp.where(is_curved, squares / curvature, 0)
         # Projecting the whole residual keeps rounding from leading it out of the subspace.
         residual = project(state.residual - length * image)

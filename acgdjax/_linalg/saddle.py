@@ -1,13 +1,13 @@
-"""The system that every sparse factorisation solves."""
+"""The system that every factorisation of a Newton step solves."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
+from acgdjax._linalg.sparse import Pattern
 
 # Maps the two sides to the two unknowns, which are NaN if the matrix has no factors.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -22,10 +22,13 @@ MOST_ENTRIES = 5e7
 
 
 class Saddle(NamedTuple):
-    """The quasi-definite matrix `[[hessian, rows.T], [rows, -I]]`."""
+    """The quasi-definite matrix `[[hessian, rows.T], [rows, -I]]`.
 
-    hessian: SparseSymmetric
-    rows: SparseMatrix
+    Its parts are a `SparseSymmetric` and a `SparseMatrix`, or else an array and `Rows`.
+    """
+
+    hessian: Any
+    rows: Any
 
     def times(self, move: Array, pulls: Array) -> tuple[Array, Array]:
         """The product with the two unknowns."""
@@ -53,9 +56,7 @@ class Shape(NamedTuple):
 
 
 class Plan(Protocol):
-    """A factorisation for one `Shape`, whose `cost` is infinite if it does not apply."""
-
-    cost: float
+    """A factorisation. A sparse one is for one `Shape`, and has a `cost`, which may be infinite."""
 
     def factorize(self, saddle: Saddle, shift: Array) -> Solve:
         """`shift` is the fraction by which to raise the pivots, against rounding."""

@@ -1,6 +1,7 @@
 """Sparse matrices whose pattern is part of the compiled code."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,17 @@ class Pattern:
     def __init__(self, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
         self.rows, self.columns = np.array(rows, np.int32), np.array(columns, np.int32)
         self.shape, self.size = shape, self.rows.size
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    @functools.cached_property
+    def key(self) -> bytes:
+        """A digest of the shape and the places."""
+        return hashlib.blake2b(np.r_[self.shape, self.rows, self.columns].tobytes()).digest()
 
     @classmethod
     def of(cls, matrix: Any) -> "Pattern":

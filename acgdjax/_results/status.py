@@ -40,7 +40,7 @@ class Restart(enum.IntEnum):
 
 
 class Obstacle(enum.IntEnum):
-    """What may hold a kink that the solver cannot round off, the likeliest first."""
+    """What may hold a kink that the solver cannot smooth, the likeliest first."""
 
     NONE = 0
     SOLVER = 1

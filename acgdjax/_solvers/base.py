@@ -13,7 +13,8 @@ from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
 from acgdjax._flat.flatten import measure_host_oracles
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
-from acgdjax._kinks.contact import Contact
+from acgdjax._flat.structure import Structure
+from acgdjax._kinks.face import Face
 from acgdjax._model.checks import as_arrays
 from acgdjax._model.problem import Problem
 from acgdjax._results.state import State
@@ -41,20 +42,26 @@ class Solver(Record):
     def init(self, problem: Problem | FlatProblem, x0: PyTree) -> State:
         """The state before the first step, with `x0` projected onto the domain."""
         with full_precision():
-            x0 = as_arrays(x0, "x0")
+            x0, solver = as_arrays(x0, "x0"), self
             if isinstance(problem, Problem):
                 self.check(problem)
                 layout = Layout.of_variables(x0)
                 problem = measure_host_oracles(problem, x0, layout)
-                problem = flatten_on_shards(problem, layout, (self, x0))
-            return solve_locally(_start, problem, self, problem.layout.ravel(x0))
+                solver, structure = self._by_hand(problem, layout, None)
+                problem = flatten_on_shards(problem, layout, (self, x0)).replace(
+                    structure=structure
+                )
+            return solve_locally(_start, problem, solver, problem.layout.ravel(x0))
 
     def step(self, problem: Problem | FlatProblem, state: State) -> State:
         """The state after one more step."""
         with full_precision():
+            solver = self
             if isinstance(problem, Problem):
+                solver, structure = self._by_hand(problem, state.layout, state)
                 problem = flatten_on_shards(problem, state.layout, (self, state))
-            return solve_locally(_advance, problem, self, state)
+                problem = problem.replace(structure=structure)
+            return solve_locally(_advance, problem, solver, state)
 
     def check(self, problem: Problem) -> None:
         """Raise if the problem does not suit. Optional; it sees numbers before they are traced."""
@@ -71,8 +78,19 @@ class Solver(Record):
         """Amend the last state before it becomes the solution. Optional."""
         return state
 
-    def _blank_contact(self, problem: FlatProblem) -> Contact | None:
-        """A placeholder for the `contact` of the evidence, if the solver rounds kinks."""
+    @property
+    def _uses_structure(self) -> bool:
+        """Whether a sparse problem should come with its structure."""
+        return False
+
+    def _by_hand(
+        self, problem: Problem, layout: Layout, state: State | None
+    ) -> tuple["Solver", Structure | None]:
+        """What steps in a loop that is the user's, and the structure to give it."""
+        return self, None
+
+    def _blank_face(self, problem: FlatProblem) -> Face | None:
+        """A placeholder for the `face` of the evidence, if the solver smooths kinks."""
         return None
 
     def _evidence(self, problem: FlatProblem, state: State) -> Evidence:

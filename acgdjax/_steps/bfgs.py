@@ -1,6 +1,5 @@
 """The limited-memory BFGS matrix B, in the compact form of Byrd, Nocedal and Schnabel."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,9 +9,7 @@ from jax import Array
 from acgdjax._core.numerics import count
 from acgdjax._core.pytree import Record
 from acgdjax._linalg.dense import add_diagonal, solve_once
-
-# A symmetric linear map, which applies to a vector or to each row of a matrix.
-Operator = Callable[[Array], Array]
+from acgdjax._linalg.krylov import Operator
 
 
 class Pairs(Record):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select, when
-from acgdjax._core.numerics import epsilon
+from acgdjax._core.numerics import LONG_ROUNDING, ROUNDING, epsilon
 from acgdjax._core.pytree import Record
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Direction, Iterate, Regularization, predictor_corrector
@@ -19,16 +19,16 @@ from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
 from acgdjax._steps.scaling import Scaling
 
 # Below this relative error the last interior step usually tells the active sides from the rest.
-_CROSSOVER_ERROR = 1e-3
+CROSSOVER_ERROR = 1e-3
 # An error of the machine's precision to this power may not halve again, and is kept anyway.
 _CONVERGED_POWER = 0.75
-# The least shift of the diagonal, in units of rounding, and the failures that raise it to 1.
-_LEAST_SHIFT, _SHIFT_ATTEMPTS = 4, 8
+# This many failures raise the shift of the diagonal from the level of rounding to 1.
+_SHIFT_ATTEMPTS = 8
 # Residual balancing, as in ADMM. When feasibility or stationarity lags by the first factor, the
 # rows become stiffer or softer by the second.
 _LAG, _LEAN = 30, 4
 # A cold start leaves a bound by at most this share of the way to the opposite one.
-_MOST_PUSH = 0.25
+MOST_PUSH = 0.25
 
 
 class Model(NamedTuple):
@@ -38,6 +38,7 @@ class Model(NamedTuple):
         qp: Its quadratic model.
         scaling: Its natural sizes.
         error: The largest relative residual.
+        crosses: Whether the next step is an active-set step.
         lag: The residual of feasibility over that of stationarity.
         damping: The multiple of the scaling's metric to add to the Hessian.
         least_gap: The duality gap below which the model is not to be trusted.
@@ -47,6 +48,7 @@ class Model(NamedTuple):
     qp: QuadraticProgram
     scaling: Scaling
     error: Array
+    crosses: Array
     lag: Array | float = 1.0
     damping: Array | float = 0.0
     least_gap: Array | float = 0.0
@@ -82,10 +84,8 @@ class Path(Record):
         y, one, yes = lifting.lift(x), jnp.ones((), x.dtype), jnp.array(True)
         duals = both_sides(jnp.pad(multipliers, (0, len(lifting.members) + y.size))) / 2
         point = Iterate(y, jnp.ones_like(duals), duals)
-        threshold = jnp.where(jnp.any(multipliers != 0), one, _CROSSOVER_ERROR)
-        return cls(
-            point, point, duals > 0, yes, ~yes, threshold, one * _LEAST_SHIFT * epsilon(x), one
-        )
+        threshold = jnp.where(jnp.any(multipliers != 0), one, CROSSOVER_ERROR)
+        return cls(point, point, duals > 0, yes, ~yes, threshold, one * ROUNDING * epsilon(x), one)
 
     def multipliers(self, count: int) -> Array:
         """Those of the first `count` rows at the trial point."""
@@ -118,13 +118,19 @@ class Path(Record):
             threshold=jnp.where(self.is_interior, self.threshold, again),
         )
 
-    def advance(self, model: Model, lifting: Lifting, tol: Array) -> tuple["Path", Direction]:
+    def leave_interior(self, equalities: Array, threshold: Array) -> "Path":
+        """Begin active-set steps at the trial point, before it is evaluated."""
+        duals = jnp.where(self.active | equalities, self.trial.duals, 0)
+        trial, no = self.trial.replace(duals=duals), jnp.array(False)
+        return self.replace(trial=trial, base=self.trial, is_interior=no, threshold=threshold)
+
+    def advance(self, model: Model, lifting: Lifting) -> tuple["Path", Direction]:
         """Accept the trial point, and choose the next.
 
         If the factorisation fails, the direction is NaN and the point is tried with a larger shift.
         """
-        qp, scaling, error, eps = model.qp, model.scaling, model.error, epsilon(tol)
-        crosses = self.crosses_over(error, tol)
+        qp, scaling, error, eps = model.qp, model.scaling, model.error, epsilon(model.error)
+        crosses = model.crosses
         (point, active), (given, centre) = when(
             self.is_start,
             lambda: (self._guess(model, lifting), _cold_start(model, lifting, self.trial.y)),
@@ -157,8 +163,8 @@ class Path(Record):
             active=active,
             is_start=jnp.array(False),
             is_interior=is_cold | jnp.where(factored, ~crosses, self.is_interior),
-            threshold=jnp.where(crosses, error / 2, jnp.minimum(self.threshold, _CROSSOVER_ERROR)),
-            shift=jnp.maximum(shift, _LEAST_SHIFT * eps),
+            threshold=jnp.minimum(self.threshold, jnp.where(crosses, error / 2, CROSSOVER_ERROR)),
+            shift=jnp.maximum(shift, ROUNDING * eps),
             balance=balance,
         )
         return path, direction
@@ -168,7 +174,11 @@ class Path(Record):
         qp, sizes = model.qp, model.scaling.constraints
         multipliers = self.multipliers(qp.num_rows - len(lifting.members))
         duals = both_sides(lifting.guess_duals(qp, self.trial.y, multipliers))
-        return self.trial.replace(duals=duals), duals * sizes / model.scaling.work > qp.room / sizes
+        active = duals * sizes / model.scaling.work > qp.room / sizes
+        if qp.kinks is not None:  # whose forces, and so those of the domain, are not yet known
+            is_given = jnp.arange(sizes.size) < multipliers.size
+            active = jnp.where(is_given, active, qp.room <= LONG_ROUNDING * epsilon(sizes) * sizes)
+        return self.trial.replace(duals=duals), active
 
     def _rebalance(self, model: Model) -> Array:
         balance = jnp.where(model.lag > _LAG, self.balance * _LEAN, self.balance)
@@ -191,7 +201,7 @@ def _land(
 def _cold_start(model: Model, lifting: Lifting, y: Array) -> tuple[Iterate, Iterate]:
     """y, and an interior point near it at which every slack times its dual is the same."""
     qp, scaling, (lower, upper) = model.qp, model.scaling, (lifting.lower, lifting.upper)
-    margin = jnp.minimum(model.push * scaling.variables, _MOST_PUSH * (upper - lower))
+    margin = jnp.minimum(model.push * scaling.variables, MOST_PUSH * (upper - lower))
     inside = lifting.contain(jnp.clip(y, lower + margin, upper - margin))
     rows = jnp.maximum(jnp.abs(qp.room[:, : qp.num_rows]), scaling.rows)
 

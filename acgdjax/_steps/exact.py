@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import count, epsilon, largest
+from acgdjax._core.numerics import LONG_ROUNDING, count, epsilon, largest
 from acgdjax._steps.central_path import Model, Path
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Iterate
@@ -15,8 +15,7 @@ from acgdjax._steps.scaling import Scaling, influence_of, measure
 from acgdjax._steps.subproblem import Step, Subproblem
 
 # Interior-point methods need about 30 iterations, so these end only hopeless subproblems.
-_MOST_ITERATIONS, _PATIENCE = 100, 20
-_ROUNDING = 100  # in units of the machine's precision
+MOST_ITERATIONS, _PATIENCE = 100, 20
 # One iteration multiplies by the rows or their transpose this many times.
 PRODUCTS_PER_ITERATION = 8
 
@@ -40,14 +39,16 @@ def exact_step(sub: Subproblem, multipliers: Array, enabled: Array) -> Step:
     program = lifting.program(sub, origin)
     influence = influence_of(program.cost, program.curvatures)
     scaling = measure(program, influence, origin, jnp.array(True), is_quadratic=True)
-    tol = one * _ROUNDING * epsilon(one)
+    tol = one * LONG_ROUNDING * epsilon(one)
 
     def iterate(search: _Search) -> _Search:
         path = search.path
         qp = program.after(path.trial.y - origin)
         # The guess is no solution, but it is worth an active-set step however large its error.
         error = jnp.where(path.is_start, 1, _error(qp, scaling, path.trial))
-        following, _ = path.advance(Model(qp, scaling, error), lifting, tol)
+        following, _ = path.advance(
+            Model(qp, scaling, error, path.crosses_over(error, tol)), lifting
+        )
         better = (error < search.error) & ~path.is_start
         return _Search(
             select(path.refuses(error, tol), path.retreat(one, lifting, tol), following),
@@ -58,7 +59,7 @@ def exact_step(sub: Subproblem, multipliers: Array, enabled: Array) -> Step:
         )
 
     def proceed(search: _Search) -> Array:
-        within = (search.iterations < _MOST_ITERATIONS) & (search.idle < _PATIENCE)
+        within = (search.iterations < MOST_ITERATIONS) & (search.idle < _PATIENCE)
         return enabled & within & (search.error > tol)
 
     first = _Search(

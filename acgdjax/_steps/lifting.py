@@ -1,4 +1,4 @@
-"""A polyhedral domain and regularizer, restated with only bounds, rows and a linear cost."""
+"""A domain and a regularizer, restated with only bounds, rows and a linear cost."""
 
 from typing import Any
 
@@ -8,11 +8,12 @@ from jax import Array
 
 from acgdjax._core.numerics import cut, divide
 from acgdjax._flat.proximal import SimplePart
-from acgdjax._flat.sets import L1BallSet, SimplexSet
+from acgdjax._flat.sets import BallSet, L1BallSet, NormBall, SimplexSet
 from acgdjax._flat.structure import Structure
-from acgdjax._linalg.dense import add_diagonal
-from acgdjax._steps.quadratic_program import QuadraticProgram
-from acgdjax._steps.rows import Rows
+from acgdjax._linalg.dense_plans import dense_plan
+from acgdjax._linalg.jacobians import Jacobian
+from acgdjax._linalg.rows import Rows
+from acgdjax._steps.quadratic_program import QuadraticProgram, with_diagonal
 from acgdjax._steps.subproblem import Subproblem
 
 
@@ -25,21 +26,25 @@ class Lifting:
     """The lifted variables y are x, or its positive and negative parts.
 
     They obey `lower <= y <= upper`, and each simplex or L1 ball adds a row that sums its `members`.
+    A ball adds the row `(norm(y)**2 - radius**2) / 2`, whose barrier is the second-order cone's. It
+    keeps the box around it, which gives its variables a size, only if it `is_boxed`.
     """
 
-    def __init__(self, simple: SimplePart, like: Array) -> None:
+    def __init__(self, simple: SimplePart, like: Array, is_boxed: bool = True) -> None:
         self.split, self._sets = is_split(simple), simple.sets
-        self._sums = [each for each in self._sets if isinstance(each, SimplexSet | L1BallSet)]
+        self._sums = [each for each in self._sets if isinstance(each, SimplexSet | NormBall)]
         sizes = [each.size for each in self._sets]
         members = [np.repeat([s is each for s in self._sets], sizes) for each in self._sums]
         self.members = np.tile(np.array(members, like.dtype).reshape(-1, like.size), 1 + self.split)
+        self._is_ball = np.array([isinstance(each, BallSet) for each in self._sums], bool)
 
         # A sum already implies some of the bounds.
         lower, upper = simple.bounds(like)
         kinds = np.repeat([type(each) for each in self._sets], sizes)
         if self._sums:
-            lower = jnp.where(kinds == L1BallSet, -jnp.inf, lower)
-            upper = jnp.where((kinds == L1BallSet) | (kinds == SimplexSet), jnp.inf, upper)
+            is_free = (kinds == L1BallSet) | ((kinds == BallSet) & (not is_boxed))
+            lower = jnp.where(is_free, -jnp.inf, lower)
+            upper = jnp.where(is_free | (kinds == SimplexSet), jnp.inf, upper)
         self.lower, self.upper = self._parts(lower, upper), self._parts(upper, lower)
 
     def lift(self, x: Array) -> Array:
@@ -61,26 +66,38 @@ class Lifting:
             factor = jnp.ones((), y.dtype)
             if isinstance(each, SimplexSet):
                 factor = divide(each.total, jnp.sum(part))
-            elif isinstance(each, L1BallSet):
-                factor = jnp.minimum(divide(each.radius, jnp.sum(part)), 1)
+            elif isinstance(each, NormBall):
+                norm = jnp.linalg.norm(part) if isinstance(each, BallSet) else jnp.sum(part)
+                factor = jnp.minimum(divide(each.radius, norm), 1)
             factors.append(jnp.broadcast_to(factor, each.size))
         return (parts * jnp.concatenate(factors)).ravel()
 
     def program(
-        self, sub: Subproblem, y: Array, structure: Structure | None = None
+        self,
+        sub: Subproblem,
+        y: Array,
+        structure: Structure | None = None,
+        duals: Array | None = None,
     ) -> QuadraticProgram:
-        """`sub` in moves from y, which is a lift of its centre."""
-        simple, cost = sub.simple, sub.gradient
+        """`sub` in moves from y, which lifts its centre. `duals` weigh the balls' curvature."""
+        simple, cost, normals = sub.simple, sub.gradient, self._normals(y)
+        hessian = sub.metric if sub.metric.ndim else jnp.full_like(cost, sub.metric)
         if simple.l2 is not None:
-            cost += simple.l2 * sub.center
+            cost, hessian = cost + simple.l2 * sub.center, with_diagonal(hessian, simple.l2)
         if self.split:
             l1 = 0 if simple.l1 is None else simple.l1
             cost = jnp.concatenate([l1 + cost, l1 - cost])
-        hessian, rows = self._dense(sub) if structure is None else _sparse(sub, structure)
-        sums = self.members @ y
+        lift: Any = self._dense if structure is None else structure.lift
+        hessian, rows = lift(hessian, sub.jacobian, normals)
+        sums, m = normals @ y, sub.softness.size
         least = [s.total if isinstance(s, SimplexSet) else -jnp.inf for s in self._sums]
         most = [s.total if isinstance(s, SimplexSet) else s.radius for s in self._sums]
-        upper = jnp.concatenate([sub.upper, jnp.array(most, y.dtype) - sums, self.upper - y])
+        room = jnp.array(most, y.dtype) - sums
+        if self._is_ball.any():
+            room = jnp.where(self._is_ball, (jnp.array(most, y.dtype) ** 2 - sums) / 2, room)
+            own = 0 if duals is None else jnp.maximum(duals[0, m : m + sums.size], 0)
+            hessian = with_diagonal(hessian, jnp.where(self._is_ball, own, 0 * sums) @ self.members)
+        upper = jnp.concatenate([sub.upper, room, self.upper - y])
         lower = jnp.concatenate([sub.lower, jnp.array(least, y.dtype) - sums, self.lower - y])
         return QuadraticProgram(
             hessian=hessian,
@@ -88,35 +105,32 @@ class Lifting:
             rows=rows,
             room=jnp.stack([upper, -lower]),
             equality=lower == upper,
-            softness=jnp.pad(sub.softness, (0, upper.size - sub.softness.size)),
-            plan=structure.plan if structure else None,
+            softness=jnp.pad(sub.softness, (0, upper.size - m)),
+            plan=structure.plan if structure else dense_plan(hessian, m + sums.size),
         )
 
     def guess_duals(self, qp: QuadraticProgram, y: Array, multipliers: Array) -> Array:
         """The duals of all the constraints, from those of the problem's rows."""
         pull = qp.cost + qp.rows.rmatvec(jnp.pad(multipliers, (0, len(self._sums))))
         # A sum's dual cancels the pull on the entries that are off their bounds.
-        sums = -divide(self.members @ (pull * y), self.members @ y)
-        return jnp.concatenate([multipliers, sums, -pull - sums @ self.members])
+        sums = -divide(self.members @ (pull * y), self._normals(y) @ y)
+        return jnp.concatenate([multipliers, sums, -pull - sums @ self._normals(y)])
 
-    def _dense(self, sub: Subproblem) -> tuple[Any, Any]:
-        n, matrix = sub.center.size, sub.jacobian.dense()
-        hessian = sub.metric if sub.metric.ndim else jnp.full(n, sub.metric)
-        if sub.simple.l2 is not None:
-            l2 = jnp.broadcast_to(sub.simple.l2, n)
-            hessian = add_diagonal(hessian, l2) if hessian.ndim == 2 else hessian + l2
+    def _normals(self, y: Array) -> Any:
+        """The gradients of the domain's rows."""
+        if not self._is_ball.any():
+            return self.members
+        return self.members * jnp.where(self._is_ball[:, None], y[None], 1)
+
+    def _dense(self, hessian: Array, jacobian: Jacobian, normals: Array) -> tuple[Array, Rows]:
+        matrix = jacobian.dense()
         if self.split:
             signs = jnp.array([[1, -1], [-1, 1]], hessian.dtype)
             hessian = jnp.kron(signs, hessian if hessian.ndim == 2 else jnp.diag(hessian))
             matrix = jnp.hstack([matrix, -matrix])
-        return hessian, Rows.of(jnp.concatenate([matrix, self.members]) if self._sums else matrix)
+        return hessian, Rows.of(jnp.concatenate([matrix, normals]) if self._sums else matrix)
 
     def _parts(self, positive: Array, negative: Array) -> Array:
         if not self.split:
             return positive
         return jnp.maximum(jnp.concatenate([positive, -negative]), 0)
-
-
-def _sparse(sub: Any, structure: Structure) -> tuple[Any, Any]:
-    hessian = sub.metric if sub.simple.l2 is None else sub.metric.add_diagonal(sub.simple.l2)
-    return structure.lift(hessian, sub.jacobian)

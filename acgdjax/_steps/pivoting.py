@@ -12,10 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from acgdjax._core.control import in_any_lane, in_turn
-from acgdjax._core.numerics import count, divide, epsilon
+from acgdjax._core.numerics import LONG_ROUNDING, count, divide, epsilon
 
-# A sum may be this many units of rounding off, after the updates of a whole solve.
-ROUNDING = 100
 # Each constraint is seldom taken in more than once, so this many changes for each mean a cycle.
 _MOST_CHANGES = 4
 # With more constraints, a CPU's lanes lose more by sharing its cache than they save on launches.
@@ -73,7 +71,7 @@ def pivot(coupling: Array, values: Array, lower: Array, upper: Array, enabled: A
 
 def _pivot(coupling: Array, values: Array, lower: Array, upper: Array, enabled: Array) -> Pivoted:
     norms = jnp.sqrt(jnp.diag(coupling))
-    units, noise = divide(1, norms, 1), ROUNDING * epsilon(values)
+    units, noise = divide(1, norms, 1), LONG_ROUNDING * epsilon(values)
     values, lower, upper = units * values, units * lower, units * upper
     index, is_equality = jnp.arange(values.size, dtype=jnp.int32), lower == upper
     # The values fall from these to their bounds, so they carry the rounding of both.
@@ -136,8 +134,8 @@ def _at(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _least(keys: Array, riders: Array, sizes: Array) -> tuple[Array, ...]:
-    """In one pass: the least key, its first index, the rider there, and the largest size."""
+def _least(keys: Array, payloads: Array, sizes: Array) -> tuple[Array, ...]:
+    """In one pass: the least key, its first index, the payload there, and the largest size."""
 
     def better(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         wins = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
@@ -146,4 +144,4 @@ def _least(keys: Array, riders: Array, sizes: Array) -> tuple[Array, ...]:
 
     zero, index = np.zeros((), keys.dtype), lax.iota(jnp.int32, keys.size)
     start = zero + np.inf, np.int32(keys.size - 1), zero, zero
-    return tuple(lax.reduce((keys, index, riders, sizes), start, better, (0,)))
+    return tuple(lax.reduce((keys, index, payloads, sizes), start, better, (0,)))

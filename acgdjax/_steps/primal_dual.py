@@ -11,12 +11,11 @@ from jax import Array
 
 from acgdjax._core.numerics import divide, epsilon, tiny
 from acgdjax._core.pytree import Record
-from acgdjax._steps.normal_equations import factorize
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
 from acgdjax._steps.scaling import Scaling
 
 # A step stops at this fraction of the way to the boundary.
-_FRACTION_TO_BOUNDARY = 0.995
+FRACTION_TO_BOUNDARY = 0.995
 
 
 class Iterate(Record):
@@ -45,6 +44,7 @@ class Direction(NamedTuple):
         infeasibility: The residual of each side, which it removes.
         curvature: The Hessian's, along the whole move.
         decrement: The same with the damping and the shift: the square of Newton's decrement.
+        slope_changes: Those of each family of kinks.
     """
 
     move: Iterate
@@ -53,6 +53,7 @@ class Direction(NamedTuple):
     infeasibility: Array
     curvature: Array
     decrement: Array
+    slope_changes: list[Array]
 
 
 class Regularization(NamedTuple):
@@ -96,21 +97,24 @@ def predictor_corrector(
     weights = jnp.where(present, 1 / (divide(slacks, duals) + qp.softness + compliance), 0)
     combined = weights[0] + weights[1]
     shares = divide(weights, combined)
-    solve = factorize(qp, combined, proximal, regularization.shift)
+    solve, kinks = qp.factorize(combined, proximal, regularization.shift), qp.kinks
 
-    def direction(products: Array, known_duals: Array | float) -> Iterate:
-        """The move that changes `slacks * duals` by `products`, to first order."""
+    def direction(
+        products: Array, known_duals: Array | float, offsets: list[Array]
+    ) -> tuple[Iterate, list[Array]]:
+        """The move that changes `slacks * duals` by `products`, to first order, and the kinks'."""
         wanted = jnp.where(paired, products / duals, 0)
         targets = -infeasibility - wanted - compliance * known_duals
-        move, pull = solve(-stationarity, net(shares * targets))
+        move, pull, changes = solve(-stationarity, net(shares * targets), offsets)
         d_duals = shares * both_sides(pull) - weights[0] * shares[1] * (targets[0] + targets[1])
-        return Iterate(move, jnp.where(paired, wanted - slacks / duals * d_duals, 0), d_duals)
+        d_slacks = jnp.where(paired, wanted - slacks / duals * d_duals, 0)
+        return Iterate(move, d_slacks, d_duals), changes
 
     def longest(move: Iterate) -> Array:
         rates = jnp.maximum(-move.slacks / slacks, -move.duals / duals)
         return 1 / jnp.max(rates, where=paired, initial=tiny(rates))
 
-    predictor = direction(-slacks * duals, 0.0)
+    predictor, changes = direction(-slacks * duals, 0.0, kinks.offsets if kinks else [])
     length, cross = jnp.minimum(longest(predictor), 1), predictor.slacks * predictor.duals
     gap = jnp.sum(slacks * duals)
     left = (1 - length) * gap + length**2 * jnp.sum(cross)
@@ -118,13 +122,19 @@ def predictor_corrector(
     # The second-order term is scaled for a step as long as the predictor's.
     barrier = jnp.where(paired, aim / jnp.sum(paired, dtype=gap.dtype) - length * cross, 0)
     # The corrector also undoes most of the rows' compliance, as a round of refinement would.
-    corrector = direction(barrier - slacks * duals, predictor.duals)
-    length = jnp.minimum(_FRACTION_TO_BOUNDARY * longest(corrector), 1)
+    offsets = kinks.refined(changes) if kinks else []
+    corrector, changes = direction(barrier - slacks * duals, predictor.duals, offsets)
+    length = jnp.minimum(FRACTION_TO_BOUNDARY * longest(corrector), 1)
     move = corrector.in_units(1 / units)
     curvature = move.y @ qp.hessian_times(move.y)
-    added = regularization.damping * scaling.metric + regularization.shift * jnp.abs(qp.curvatures)
+    curvature += kinks.curvature(move.y, changes) if kinks else 0
+    added = regularization.damping * scaling.metric + regularization.shift * _stiffness(qp)
     decrement = jnp.maximum(curvature, 0) + (added * move.y) @ move.y
-    return Direction(move, length, barrier, infeasibility * units, curvature, decrement)
+    return Direction(move, length, barrier, infeasibility * units, curvature, decrement, changes)
+
+
+def _stiffness(qp: QuadraticProgram) -> Array:
+    return jnp.abs(qp.curvatures) + (qp.kinks.diagonal() if qp.kinks else 0)
 
 
 def _proximal_terms(
@@ -136,7 +146,7 @@ def _proximal_terms(
     The two errors are equal at the square root of the machine's precision.
     """
     least, (damping, balance, _) = epsilon(qp.cost) ** 0.5, regularization
-    variables = 1 / (scaling.metric + jnp.abs(qp.curvatures))
+    variables = 1 / (scaling.metric + _stiffness(qp))
     compliance = jnp.concatenate([qp.rows.row_squares(variables), variables])
     compliance = jnp.where(compliance > 0, compliance, 1 / scaling.work)
     return (damping + least * balance) * scaling.metric, least / balance * compliance

@@ -1,11 +1,16 @@
 """A quadratic program, stated in moves from a point."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.pytree import Record, static
-from acgdjax._linalg.saddle import Plan
-from acgdjax._steps.rows import Rows
+from acgdjax._linalg.dense import add_diagonal
+from acgdjax._linalg.rows import Rows
+from acgdjax._linalg.saddle import Plan, Saddle
+from acgdjax._linalg.sparse import SparseSymmetric
+from acgdjax._steps.kink_term import KinkSolve, KinkTerm
 
 
 class QuadraticProgram(Record):
@@ -18,7 +23,8 @@ class QuadraticProgram(Record):
         room: Shape (2, m + n): the distances to the upper bounds, and those to the lower.
         equality: Where the two bounds are equal.
         softness: A row may be violated by v, at the price `v**2 / (2 * softness)`.
-        plan: A sparse factorisation. With one, the matrices are sparse and have the same methods.
+        plan: The factorisation. Sparse matrices have the same methods as dense ones.
+        kinks: A further term of the objective.
     """
 
     hessian: Array
@@ -27,7 +33,8 @@ class QuadraticProgram(Record):
     room: Array
     equality: Array
     softness: Array
-    plan: Plan | None = static(default=None)
+    plan: Plan = static()
+    kinks: KinkTerm | None = static(default=None)
 
     @property
     def num_rows(self) -> int:
@@ -72,6 +79,35 @@ class QuadraticProgram(Record):
         return self.replace(
             rows=rows, room=self.room / units, softness=self.softness / units / units
         )
+
+    def factorize(self, weights: Array, diagonal: Array, shift: Array) -> KinkSolve:
+        """Solves `(H + diag(diagonal)) d + C.T y = a` and `C d - y / weights = b` for d and y.
+
+        H includes the kinks. The result is NaN if the matrix is not definite, though its diagonal
+        is first raised by the fraction `shift`.
+        """
+        m, roots = self.num_rows, jnp.sqrt(weights[: self.num_rows])
+        saddle = Saddle(with_diagonal(self.hessian, weights[m:] + diagonal), self.rows.scale(roots))
+        if self.kinks is None:
+            solve_saddle: Any = self.plan.factorize(saddle, shift)
+        else:
+            solve_saddle = self.kinks.factorize(self.plan, saddle, shift)
+
+        def solve(a: Array, b: Array, offsets: list[Array]) -> tuple[Array, Array, list[Array]]:
+            sides = a + weights[m:] * b[m:], roots * b[:m]
+            move, pulls, changes = (
+                solve_saddle(*sides, offsets) if self.kinks else (*solve_saddle(*sides), [])
+            )
+            return move, jnp.concatenate([roots * pulls, weights[m:] * (move - b[m:])]), changes
+
+        return solve
+
+
+def with_diagonal(hessian: Any, added: Array) -> Any:
+    """A dense, sparse or diagonal Hessian, plus a diagonal."""
+    if isinstance(hessian, SparseSymmetric):
+        return hessian.add_diagonal(added)
+    return add_diagonal(hessian, added) if hessian.ndim == 2 else hessian + added
 
 
 def both_sides(values: Array) -> Array:

@@ -13,14 +13,15 @@ from jax import Array, lax
 
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count, epsilon
-from acgdjax._steps.bfgs import Operator, Pairs
+from acgdjax._linalg.krylov import Operator
+from acgdjax._steps.bfgs import Pairs
 from acgdjax._steps.sliding import Effort, RowDual, slide_on_rows, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem
 
 # Ascent among held rows touches no long vector, so it can be this much tighter and longer.
 _HELD_ACCURACY, _HELD_BUDGET = 1e-2, 4
-# A face is good enough when the domain bends its minimiser by this share of the step, in B's norm.
-_BEND = 0.3
+# A face is good enough when the domain moves its minimiser by this share of the step, in B's norm.
+_DEFLECTION = 0.3
 _MOST_ROUNDS = 6
 
 
@@ -49,6 +50,11 @@ class Descent(NamedTuple):
         """The model's fall there."""
         length = jnp.maximum(self.length, 0)
         return length * (self.decrease - length * self.curvature / 2)
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether the step is finite, and descends."""
+        return jnp.isfinite(self.gain + jnp.sum(self.step.multipliers)) & (self.decrease >= 0)
 
 
 class _Round(NamedTuple):
@@ -164,8 +170,8 @@ def _step_by_faces(
         last = Descent(
             step, length - coordinates @ reached, length - wanted @ reached, dual_curvature
         )
-        bend = diagonal @ (move - aim) ** 2 - (wanted - coordinates) @ (reached - aimed)
-        is_close = ~is_first & (bend <= _BEND**2 * last.curvature) & (last.decrease > 0)
+        deflection = diagonal @ (move - aim) ** 2 - (wanted - coordinates) @ (reached - aimed)
+        is_close = ~is_first & (deflection <= _DEFLECTION**2 * last.curvature) & (last.decrease > 0)
         is_better = is_first | is_close | (last.gain > now.best.gain)
         is_done = is_close | (pairs.added == 0) | ~step.converged | ~(last.curvature > 0)
         best = select(is_better, last, now.best)

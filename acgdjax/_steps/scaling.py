@@ -8,8 +8,8 @@ from jax import Array
 
 from acgdjax._core.numerics import divide, epsilon, largest
 from acgdjax._core.pytree import Record
+from acgdjax._linalg.rows import Rows
 from acgdjax._steps.quadratic_program import QuadraticProgram
-from acgdjax._steps.rows import Rows
 
 
 class Scaling(Record):
@@ -74,7 +74,10 @@ def measure(
     rows = jnp.where(
         rows > 0, rows * length, jnp.where((nearest > 0) & (nearest < jnp.inf), nearest, 1)
     )
-    return Scaling(variables * length, rows, work)
+    # A soft row pulls with its violation over its softness, and that force sets the work.
+    pulls = divide(jnp.minimum(jnp.min(room, axis=0), 0), qp.softness)[: rows.size]
+    soft_work = largest(pulls * rows)
+    return Scaling(variables * length, rows, jnp.where(soft_work > 0, soft_work, work))
 
 
 def influence_of(gradient: Array, curvature: Array) -> Array:

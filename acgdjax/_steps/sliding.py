@@ -6,13 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import count, divide, epsilon
+from acgdjax._core.numerics import ROUNDING, count, divide, epsilon
 from acgdjax._core.pytree import Record
 from acgdjax._linalg.dense import cholesky, solve_factored
 from acgdjax._steps.subproblem import Step, Subproblem
 
-# A sum may be this many units of rounding off, and a ratio is noise below this multiple of that.
-_ROUNDING, _RESOLVED = 4, 100
+# A first-order method lets sliding stop at this residual beside the step's length, or after this
+# many products. Tighter steps save few gradients.
+ACCURACY, BUDGET = 2e-2, 500
+# A ratio is noise below this multiple of its rounding error.
+_RESOLVED = 100
 # Backtracking allows this much for rounding, overshoots the curvature seen, and starts below the
 # last estimate so that it can fall.
 _SLACK, _OVERSHOOT, _OPTIMISM = 1.001, 1.5, 0.8
@@ -165,7 +168,7 @@ def _maximise(dual: _Dual, start: Array, reach: Array, effort: Effort) -> _Ascen
     `reach` is the energy of x itself, whose rounding no step can resolve.
     """
     rates = divide(1, dual.diagonal)
-    noise = (_ROUNDING * epsilon(reach)) ** 2
+    noise = (ROUNDING * epsilon(reach)) ** 2
     floor = noise * reach
 
     def iterate(now: _Ascent) -> _Ascent:
@@ -175,9 +178,11 @@ def _maximise(dual: _Dual, start: Array, reach: Array, effort: Effort) -> _Ascen
         change = duals - now.ahead
         length = jnp.sum(dual.diagonal * change**2)
         size = noise * jnp.sum(dual.diagonal * duals**2)
-        bend = dual.compliance(force - now.force_ahead) + jnp.sum(dual.softness * change**2)
+        curvature_along = dual.compliance(force - now.force_ahead) + jnp.sum(
+            dual.softness * change**2
+        )
         # Below this length the ratio is rounding noise.
-        seen = jnp.where(length > _RESOLVED**2 * size, divide(bend, length), 0)
+        seen = jnp.where(length > _RESOLVED**2 * size, divide(curvature_along, length), 0)
         accepted = ~(seen > _SLACK * now.curvature)
         target = effort.accuracy**2 * dual.energy(move) + floor
         converged = accepted & ~(length > target / now.curvature**2 + size)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._core.numerics import divide
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._flat.proximal import SimplePart
@@ -33,8 +34,21 @@ class Subproblem(Record):
         """The step from `center`, with f and the rows linearised at `at`."""
         rows = at.rows if center is at.point else at.rows + at.jacobian.matvec(center - at.point)
         lower, upper = problem.lower - rows, problem.upper - rows
-        softness = jnp.zeros_like(rows)
-        return cls(center, at.gradient, metric, at.jacobian, lower, upper, softness, problem.simple)
+        gradient, simple, softness = at.gradient, problem.simple, jnp.zeros_like(rows)
+        if problem.weight is not None and problem.softness is not None:
+            gradient, softness = problem.weight * gradient, problem.softness
+            simple = simple.scale_regularizer(problem.weight)
+        return cls(center, gradient, metric, at.jacobian, lower, upper, softness, simple)
+
+    def first_smoothness(self) -> Array:
+        """A scalar metric whose step is about as long as x, or reaches the most violated row."""
+        excess, one = -jnp.clip(0, self.lower, self.upper), jnp.ones((), self.center.dtype)
+        distances = divide(excess**2, self.jacobian.row_squares(one))
+        length = jnp.sqrt(jnp.maximum(self.center @ self.center, jnp.max(distances, initial=0)))
+        force = jnp.linalg.norm(
+            self.gradient + self.jacobian.rmatvec(divide(excess, self.softness))
+        )
+        return jnp.where(force > 0, force, 1) / jnp.where(length > 0, length, 1)
 
 
 class Step(Record):

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import count, divide, epsilon, largest
+from acgdjax._core.numerics import LONG_ROUNDING, count, divide, epsilon, largest
 from acgdjax._linalg.dense import add_diagonal, gram, inverse_cholesky
-from acgdjax._steps.pivoting import ROUNDING, pivot
+from acgdjax._steps.pivoting import pivot
 from acgdjax._steps.quadratic_program import QuadraticProgram
 
 # A round refills the whole set, so a handful is usual. Many mean that it has too little room.
@@ -51,7 +51,7 @@ def solve_by_working_sets(qp: QuadraticProgram, size: int, enabled: Array) -> Fo
         point, duals = jnp.zeros_like(qp.cost).at[members].set(part.point), part.multipliers
         gains = -(qp.cost + part.point @ coupled + duals @ rows)
         sizes = jnp.abs(qp.cost) + part.point @ jnp.abs(coupled) + jnp.abs(duals) @ jnp.abs(rows)
-        is_wanted = (gains > ROUNDING * epsilon(gains) * sizes).at[members].set(False)
+        is_wanted = (gains > LONG_ROUNDING * epsilon(gains) * sizes).at[members].set(False)
         is_open = jnp.any(is_wanted)
         found = Found(point, duals, part.is_solved & ~is_open, now.found.changes + part.changes)
         has_room = jnp.any(part.point == 0) & (now.number < _MOST_ROUNDS)

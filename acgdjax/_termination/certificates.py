@@ -3,9 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._core.numerics import by_precision, default_tolerance, divide, epsilon, largest
+from acgdjax._core.numerics import (
+    ROUNDING,
+    by_precision,
+    default_tolerance,
+    divide,
+    epsilon,
+    largest,
+)
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
-from acgdjax._termination.residuals import ROUNDING
 
 # Along an unbounded direction, infeasibility is shown up to this many times a variable's size.
 _VAST = (1e6, 1e3)

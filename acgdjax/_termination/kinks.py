@@ -7,10 +7,10 @@ two Lagrangians at the point is added to the gap, and the rows are judged by the
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._core.numerics import divide, epsilon, largest
+from acgdjax._core.numerics import ROUNDING, divide, epsilon, largest
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.planes import Planes
-from acgdjax._termination.residuals import ROUNDING, Assessment, Magnitudes, Scales, assess
+from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess
 from acgdjax._termination.secant import with_objective
 
 # A kink that exerts no force still lends this share of what it could exert to the size of forces.
@@ -29,10 +29,10 @@ def with_kinks(sizes: Magnitudes, x: Array, forces: Array, own_forces: Array) ->
 
 
 def assess_by_planes(
-    problem: FlatProblem, rounded: Evaluation, planes: Planes, multipliers: Array, scales: Scales
+    problem: FlatProblem, planes: Planes, multipliers: Array, scales: Scales
 ) -> tuple[Evaluation, Assessment]:
     """The true values with the planes' slopes, and their assessment."""
-    x, at = rounded.point, with_true_values(problem, rounded)
+    x, at = planes.at.point, with_true_values(problem, planes.at)
     # A minimiser of f needs no multipliers, and so nothing from the rows' kinks.
     needed = (
         jnp.any((at.gradient != 0) | (planes.own_capacity > 0)) | problem.simple.has_regularizer
@@ -43,29 +43,31 @@ def assess_by_planes(
     forces = jnp.where(needed, sizes.forces, 0)
     judged = assess(problem, at, multipliers, scales, sizes.replace(forces=forces))
 
-    gap = at.value - rounded.value + multipliers @ (at.rows - rounded.rows) + planes.drop
+    gap = at.value - planes.at.value + multipliers @ (at.rows - planes.at.rows) + planes.drop
     gap += ROUNDING * epsilon(x) * planes.drop  # wide kinks make that a difference of large terms
     terms = jnp.abs(at.value) + planes.capacity @ jnp.abs(x)
-    doubt = largest(divide(planes.doubt, planes.doubt + forces + jnp.abs(at.gradient)))
-    return at, with_distance(judged, jnp.where(needed, gap, 0), terms, doubt)
+    concavity = largest(
+        divide(planes.concave_forces, planes.concave_forces + forces + jnp.abs(at.gradient))
+    )
+    return at, with_distance(judged, jnp.where(needed, gap, 0), terms, concavity)
 
 
-def with_distance(judged: Assessment, gap: Array, terms: Array, doubt: Array) -> Assessment:
+def with_distance(judged: Assessment, gap: Array, terms: Array, concavity: Array) -> Assessment:
     """Take in that the smooth problem lies `gap` lower, which is a sum of terms of this size.
 
-    Near a kink of the wrong sign it may not lie lower at all. `doubt` is the share of such forces.
+    Near a kink of the wrong sign it may not lie lower at all. `concavity` is their share.
     """
     noise, residuals = ROUNDING * epsilon(gap) * terms, judged.residuals
     share = jnp.where(gap <= noise, 0, (gap - noise) / judged.scales.objective)
     residuals = residuals.replace(
-        stationarity=jnp.maximum(residuals.stationarity, doubt),
+        stationarity=jnp.maximum(residuals.stationarity, concavity),
         complementarity=residuals.complementarity + jnp.where(share >= 0, share, jnp.inf),
     )
     bound = judged.lower_bound - jnp.maximum(gap, 0) - noise
-    is_proven = is_beyond_doubt(doubt) & (bound > -jnp.inf)
+    is_proven = is_convex_nearby(concavity) & (bound > -jnp.inf)
     return judged.replace(residuals=residuals, lower_bound=jnp.where(is_proven, bound, -jnp.inf))
 
 
-def is_beyond_doubt(doubt: Array) -> Array:
+def is_convex_nearby(concavity: Array) -> Array:
     """Whether the kinks of the wrong sign are too far away to spoil a proof."""
-    return doubt <= epsilon(doubt) ** 0.5
+    return concavity <= epsilon(concavity) ** 0.5

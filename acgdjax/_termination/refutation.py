@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import when
-from acgdjax._core.numerics import divide, epsilon, largest
+from acgdjax._core.numerics import ROUNDING, divide, epsilon, largest
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
-from acgdjax._termination.residuals import ROUNDING, Assessment
+from acgdjax._termination.residuals import Assessment
 
 # Each ray gets this many probes. The shortest is where the tangent has fallen by this many
 # tolerances, since a convex function cannot refute the point any nearer.
@@ -46,7 +46,7 @@ def refute_by_probes(
     return judged.with_gap(when(due, lambda: _probe(problem, at, judged), 0 * problem.tol))
 
 
-def doubt_if_lost(at: Evaluation, judged: Assessment, start: Array) -> Assessment:
+def reject_if_too_far(at: Evaluation, judged: Assessment, start: Array) -> Assessment:
     """Fail a point that has run so far down a flat valley that rounding hides the valley's slope.
 
     The gradient's rounding error then does more work on the way from `start` than the value shows.
@@ -57,7 +57,7 @@ def doubt_if_lost(at: Evaluation, judged: Assessment, start: Array) -> Assessmen
     return judged.with_gap(jnp.where(is_lost, size, 0))
 
 
-def doubt_if_inflated(judged: Assessment, start_value: Array, has_retried: Array) -> Assessment:
+def reject_if_inflated(judged: Assessment, start_value: Array, has_retried: Array) -> Assessment:
     """Fail a value that passes for zero only beside terms that the solver itself has swollen.
 
     Each retry pushes x outwards by its own size, and nothing brings it back along a level ray.

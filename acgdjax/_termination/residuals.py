@@ -6,18 +6,24 @@ docs/termination.md derives each scale. A pair of constants is for float64 and f
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._core.numerics import by_precision, default_tolerance, divide, epsilon, largest, tiny
+from acgdjax._core.numerics import (
+    ROUNDING,
+    by_precision,
+    default_tolerance,
+    divide,
+    epsilon,
+    largest,
+    tiny,
+)
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._results.state import Residuals
 from acgdjax._termination.secant import with_objective
 
-# A sum may be this many units of rounding off, beside the size of its terms.
-ROUNDING = 4
 # A variable that ends at zero keeps this share of its extent as a size, and one that never left
 # zero has a tiny share of the largest extent.
 _BORROWED, _NEVER_MOVED = (1e-4, 1e-2), 1e-8
-# A sharp bend does not last all the way over x, so only this share of its work is a size.
+# A high curvature does not last all the way over x, so only this share of its work is a size.
 _LASTING = (1e-4, 1e-2)
 # A value that is this small beside its terms has lost its digits to cancellation.
 _CANCELLED = (1e-5, 1e-2)

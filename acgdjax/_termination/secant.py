@@ -3,15 +3,14 @@
 The objective is treated as one more row, ahead of the others.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._core.numerics import by_precision, epsilon
+from acgdjax._core.numerics import LONG_ROUNDING, by_precision, epsilon
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 
-# A function's value may be this many units of rounding off, beside the size of its terms.
-_ROUNDING = 100
 # Downward curvature counts once it is this share of the change along the move. A share of the terms
 # (float64, float32) is added to that change, for rounding that is hidden inside the function.
 _CLEARLY, _HIDDEN = 1e-3, (1e-3, 1.0)
@@ -97,9 +96,27 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
     return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up))
 
 
+def compare_values(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Secant:
+    """The same from values alone, taking each function for a parabola along the move."""
+    values, swing = _values(problem, anchor.point + anchor.move), jnp.abs(anchor.rates)
+    heights = values - anchor.values - anchor.rates
+    noise = noise_of(anchor.values, values, sizes + swing)
+    sags, heights = heights < -sag_margin(swing, sizes, noise), jnp.maximum(heights, 0)
+    return Secant(heights, 2 * heights, noise, jnp.isfinite(jnp.sum(noise)), jnp.any(sags))
+
+
+def is_above_chord(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Array:
+    """Whether a function that must be convex is clearly above its chord, midway along the move."""
+    points = anchor.point + jnp.array([[0], [0.5], [1]], sizes.dtype) * anchor.move
+    first, middle, last = jax.vmap(lambda x: _values(problem, x))(points)
+    margin = sag_margin(jnp.abs(last - first), sizes, noise_of(first, last, sizes))
+    is_capped = with_objective(True, problem.upper < jnp.inf)
+    return jnp.any(is_capped & (middle - (first + last) / 2 > margin / 4))
+
+
 def noise_of(before: Array, after: Array, sizes: Array) -> Array:
     """The rounding error in the difference of two values of each function."""
-    return _ROUNDING * epsilon(after) * (jnp.abs(before) + jnp.abs(after) + sizes)
+    return LONG_ROUNDING * epsilon(after) * (jnp.abs(before) + jnp.abs(after) + sizes)
 
 
 def sag_margin(swing: Array, sizes: Array, noise: Array) -> Array:
@@ -110,6 +127,10 @@ def sag_margin(swing: Array, sizes: Array, noise: Array) -> Array:
 def with_objective(entry: Array | bool, rows: Array) -> Array:
     """Put the objective's entry ahead of the rows'."""
     return jnp.concatenate([jnp.asarray(entry)[None], rows])
+
+
+def _values(problem: FlatProblem, x: Array) -> Array:
+    return with_objective(problem.objective.values(x)[0], problem.rows(x))
 
 
 def _slope(at: Evaluation, weights: Array, pull: Array | None = None) -> Array:

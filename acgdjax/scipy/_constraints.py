@@ -158,17 +158,17 @@ def _sort_two_sided_rows(
     two_sided = np.isfinite(rows.upper - rows.lower)
     radii = _PROBE_RADIUS * np.maximum(np.abs(x0), 1)
     with np.errstate(all="ignore"):
-        bends = _bends(function, x0, radii)
-    rows.linear = two_sided & (bends == 0)
+        curvatures = _curvatures(function, x0, radii)
+    rows.linear = two_sided & (curvatures == 0)
     if np.any((rows.lower == rows.upper) & ~rows.linear):
         raise _not_affine(rows.name)
-    rows.sides = np.where(two_sided, np.where(bends < 0, -1, 1) * ~rows.linear, rows.sides)
+    rows.sides = np.where(two_sided, np.where(curvatures < 0, -1, 1) * ~rows.linear, rows.sides)
     if rows.linear.any():
         rows.matrix = _affine_slopes(function, x0, values, radii, rows.linear)
         rows.offset = values[rows.linear] - rows.matrix @ x0
 
 
-def _bends(function: Function, x0: np.ndarray, radii: np.ndarray) -> np.ndarray:
+def _curvatures(function: Function, x0: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """For each row, chords' height above its graph: positive if convex, and zero if affine."""
     box, random = function.box, np.random.default_rng(0)
     low, high = np.maximum(x0 - radii, box.lower), np.minimum(x0 + radii, box.upper)

@@ -12,7 +12,7 @@ from jax import Array
 
 _TOLERANCE = 1e-7  # absolute, on stationarity, feasibility and the duality gap
 _MOST_STEPS = 60
-_FRACTION_TO_BOUNDARY = 0.995
+FRACTION_TO_BOUNDARY = 0.995
 
 
 class _Point(NamedTuple):
@@ -65,7 +65,7 @@ def plain_newton(
         shrinkage = point.moved(predictor, point.room(predictor)).gap() / point.gap()
         centre = shrinkage**3 * point.gap() / slacks.size
         corrector = newton(centre - products - predictor.slacks * predictor.multipliers)
-        point = point.moved(corrector, _FRACTION_TO_BOUNDARY * point.room(corrector))
+        point = point.moved(corrector, FRACTION_TO_BOUNDARY * point.room(corrector))
         return point, jnp.abs(jnp.hstack([*residuals(point), point.gap()])).max(), steps + 1
 
     def unfinished(carry: tuple[_Point, Array, int]) -> Array:

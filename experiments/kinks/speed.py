@@ -16,12 +16,14 @@ from experiments.registry import Cell, Row
 from experiments.runner import report
 from experiments.runner.schema import Count, Positive, Seed, Some
 
+Name = Literal["absolute_error", "cvar", "cones", "total_variation", "trend_filter", "least_fuel"]
+
 
 @dataclass(frozen=True)
 class Config:
     """`sizes` gives each workload its two sizes. A time is the least of `repeats` solves."""
 
-    sizes: dict[Literal["absolute_error", "cvar", "cones", "total_variation"], tuple[Count, Count]]
+    sizes: dict[Name, tuple[Count, Count]]
     seeds: Some[Seed] = (0,)
     repeats: Count = 3
     time_limit: Positive = 600.0

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import signal
 
 import acgdjax as ax
 
 _TAIL, _TV_WEIGHT, _CONE_HEIGHT = 0.05, 0.1, 5
+# The trend turns once in this many points. The mass has this long, against this much drag.
+_SEGMENT, _HORIZON, _DRAG = 200, 30, 0.05
 
 
 class Workload(NamedTuple):
@@ -110,6 +113,55 @@ def total_variation(rng: np.random.Generator, height: int, width: int) -> Worklo
     return Workload(solve, (noisy,), models, 1e-4)
 
 
+def trend_filter(rng: np.random.Generator, points: int, weight: int) -> Workload:
+    """Fit a broken line to a noisy one, by a penalty on the absolute second differences."""
+    turns = np.where(rng.random(points) < 1 / _SEGMENT, rng.normal(size=points), 0)
+    slopes = signal.lfilter([1], [1, -(1 - 1 / _SEGMENT)], turns) / 10
+    noisy = np.cumsum(slopes) + rng.normal(size=points)
+
+    def solve(noisy: Array) -> ax.Solution:
+        def objective(x: Array) -> Array:
+            return jnp.sum((x - noisy) ** 2) / 2 + weight * jnp.abs(jnp.diff(x, 2)).sum()
+
+        return ax.minimize(objective, jnp.zeros(points))
+
+    def models(cp: Any) -> list[Any]:
+        x = cp.Variable(points)
+        cost = cp.sum_squares(x - noisy) / 2 + weight * cp.norm1(cp.diff(x, 2))
+        return [cp.Problem(cp.Minimize(cost))]
+
+    return Workload(solve, (noisy,), models)
+
+
+def least_fuel(rng: np.random.Generator, stages: int, axes: int) -> Workload:
+    """Bring a mass to rest at the origin, with the norm of its thrust limited and paid for."""
+    dt, eye = _HORIZON / stages, np.eye(axes)
+    A = np.kron([[1, dt], [0, 1 - _DRAG * dt]], eye)
+    B = np.kron([[dt * dt / 2], [dt]], eye)
+    start = np.r_[10 * rng.normal(size=axes), rng.normal(size=axes)]
+
+    def solve(start: Array) -> ax.Solution:
+        def dynamics(z: tuple[Array, Array]) -> Array:
+            states = jnp.vstack([start, z[0], jnp.zeros_like(start)])
+            return states[1:] - states[:-1] @ A.T - z[1] @ B.T
+
+        def thrust(z: tuple[Array, Array]) -> Array:
+            return jnp.linalg.norm(z[1], axis=1)
+
+        z0 = jnp.zeros((stages - 1, 2 * axes)), jnp.zeros((stages, axes))
+        rows = [ax.Linear(dynamics, 0.0, 0.0), lambda z: thrust(z) - 1]
+        return ax.minimize(lambda z: dt * thrust(z).sum(), z0, rows)
+
+    def models(cp: Any) -> list[Any]:
+        x, u = cp.Variable((stages + 1, 2 * axes)), cp.Variable((stages, axes))
+        thrust = cp.norm(u, axis=1)
+        rows = [x[0] == start, x[-1] == 0, x[1:] == x[:-1] @ A.T + u @ B.T, thrust <= 1]
+        return [cp.Problem(cp.Minimize(dt * cp.sum(thrust)), rows)]
+
+    return Workload(solve, (start,), models)
+
+
 WORKLOADS: dict[str, Callable[[np.random.Generator, int, int], Workload]] = {
-    each.__name__: each for each in (absolute_error, cvar, cones, total_variation)
+    each.__name__: each
+    for each in (absolute_error, cvar, cones, total_variation, trend_filter, least_fuel)
 }

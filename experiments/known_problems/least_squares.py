@@ -35,7 +35,7 @@ class Form(NamedTuple):
 FORMS = {
     "newton": Form("none", "free", ("dense",)),
     "active_set": Form("row", "box"),
-    "proximal_newton": Form("none", "ball", ("dense",)),
+    "proximal_newton": Form("none", "ball", ("dense", "sliding")),
     "accelerated": Form("row", "free", ("diagonal", "sliding")),
     "limited_memory": Form("row", "free", ("limited_memory",)),
     "rounded_newton": Form("kink", "free"),

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.extend.core.primitives import jit_p
 
-from acgdjax._jaxpr.equations import bodies_of, equations_of
-from acgdjax._jaxpr.rowwise.rules import Shared, bind, keep_shared, sum_within_rows
+from acgdjax._jaxpr.equations import bind, bodies_of, equations_of
+from acgdjax._jaxpr.rowwise.rules import Shared, keep_shared, sum_within_rows
 from acgdjax._jaxpr.staging import shape_of, stage
 
 

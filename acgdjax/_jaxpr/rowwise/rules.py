@@ -10,10 +10,9 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from acgdjax._core.products import contract
+from acgdjax._jaxpr.equations import bind
+from acgdjax._jaxpr.primitives import ENTRYWISE
 from acgdjax._jaxpr.staging import shape_of
-
-_SIGNED_SUMS = ("add", "add_any", "sub", "neg")
-_ELEMENTWISE = (*_SIGNED_SUMS, "mul", "div", "select_n", "copy", "convert_element_type")
 
 
 class Shared(NamedTuple):
@@ -26,14 +25,6 @@ class Shared(NamedTuple):
     @property
     def run(self) -> int:
         return self.array.shape[self.axis] // len(self.rows)
-
-
-def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Array]:
-    """Apply an operation to arrays."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
 
 
 def keep_shared(equation: JaxprEqn, inputs: list[Any], shared: Shared) -> list[Shared] | None:
@@ -76,7 +67,7 @@ def _axis_after(equation: JaxprEqn, inputs: list[Any], shared: Shared) -> int | 
     """Where an operation with one result puts the shared axis, if it keeps the rows separate."""
     name, options, axis = equation.primitive.name, equation.params, shared.axis
     before, after = shared.array.shape, shape_of(equation.outvars[0])
-    if name in _ELEMENTWISE:
+    if name in ENTRYWISE:
         lengths = {each.array.shape[axis] for each in inputs if isinstance(each, Shared)}
         return axis if lengths == {after[axis]} else None
     if name == "broadcast_in_dim":

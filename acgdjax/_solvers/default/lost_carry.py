@@ -16,12 +16,12 @@ from acgdjax._solvers.base import Solver
 # A step without a carry may be as long as a solve by `minimize`.
 _STEPS_TO_TOLERANCE = 10_000
 # A user who steps on past the tolerance wants more digits, but rounding may leave none to be had.
-_ONE_MORE_DIGIT, _STEPS_PAST_TOLERANCE = 0.1, 100
+ONE_MORE_DIGIT, _STEPS_PAST_TOLERANCE = 0.1, 100
 
 
 @jax.tree_util.register_pytree_node_class
 class LostCarry:
-    """What the default solver's old carry, and each record in it, loads as. It has no leaves."""
+    """What the stored state of a method that is gone loads as. It has no leaves."""
 
     def __setstate__(self, values: dict[str, Any]) -> None:
         pass
@@ -35,8 +35,21 @@ class LostCarry:
 
 
 def has_lost_carry(state: State) -> bool:
-    """Whether this is the default solver's state from format 1, or follows from one."""
-    return isinstance(state.carry, LostCarry)
+    """Whether this is a stored state of such a method, or follows from one."""
+
+    def is_lost(part: Any) -> bool:
+        return isinstance(part, LostCarry)
+
+    return any(map(is_lost, jax.tree.leaves(state.carry, is_lost)))
+
+
+def have_same_form(one: Any, other: Any) -> bool:
+    """Whether two trees have the same structure and shapes."""
+
+    def form(tree: Any) -> tuple[Any, ...]:
+        return jax.tree.structure(tree), *map(jnp.shape, jax.tree.leaves(tree))
+
+    return form(one) == form(other)
 
 
 def advance_without_carry(solver: Solver, problem: FlatProblem, state: State) -> State:
@@ -48,7 +61,7 @@ def advance_without_carry(solver: Solver, problem: FlatProblem, state: State) ->
     # Outside `minimize` and the adapters, a problem has no tolerance.
     tol = jnp.where(problem.tol > 0, problem.tol, default_tolerance(state.point))
     unmet = ~(state.error <= tol)
-    goal = jnp.where(unmet, tol, _ONE_MORE_DIGIT * state.error)
+    goal = jnp.where(unmet, tol, ONE_MORE_DIGIT * state.error)
     budget = jnp.where(unmet, _STEPS_TO_TOLERANCE, _STEPS_PAST_TOLERANCE)
 
     def proceed(now: State) -> Array:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import count, default_tolerance, epsilon, largest
+from acgdjax._core.numerics import ROUNDING, count, default_tolerance, epsilon, largest
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation
 from acgdjax._results.state import Residuals, State
-from acgdjax._termination.residuals import ROUNDING, Assessment, is_feasible
+from acgdjax._termination.residuals import Assessment, is_feasible
 
 # An error or a violation has made progress when it falls to this share of its record.
 _FALL = 0.9

@@ -1,7 +1,7 @@
 """What the solver does when it is stuck: restore feasibility, start again, or show why it cannot.
 
-Restoration minimises the violation alone. Either that finds a feasible point, or its multipliers
-show that there is none.
+Restoration hands the same method another problem: least squares of the violations. Either that
+finds a feasible point, or its multipliers show that there is none.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from acgdjax._core.numerics import by_precision, count, divide, largest, tiny
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._results.status import Restart
-from acgdjax._solvers.default.method import Goal, Report
+from acgdjax._solvers.default.methods.method import Report
 from acgdjax._termination.certificates import is_far, shows_infeasible, shows_unbounded
 
 # A point proves feasibility at this residual (float64, float32), far below the default tolerances,
@@ -25,6 +25,27 @@ _PROVEN = (1e-8, 2e-6)
 _NEARER = (1.0, 1e-2)
 # A method that is stuck starts again from its point, where it measures the problem anew.
 _MOST_RETRIES = 2
+
+
+class Goal(Record):
+    """The `weight` and `softness` of the elastic problem that the method is given."""
+
+    weight: Array
+    softness: Array
+
+    @classmethod
+    def optimality(cls, problem: FlatProblem) -> "Goal":
+        """The problem as it is stated."""
+        return cls(jnp.ones_like(problem.tol), jnp.zeros_like(problem.lower))
+
+    @property
+    def is_restoration(self) -> Array:
+        """Whether the objective is ignored."""
+        return self.weight == 0
+
+    def pose(self, problem: FlatProblem) -> FlatProblem:
+        """That problem."""
+        return problem.replace(weight=self.weight, softness=self.softness)
 
 
 class Restoration(Record):

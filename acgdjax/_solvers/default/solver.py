@@ -1,7 +1,7 @@
 """The default solver: one step of a method, the verdicts on it, and the transitions after it."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,40 +12,40 @@ from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count, divide
 from acgdjax._core.pytree import Record, static
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._kinks.contact import Contact
+from acgdjax._flat.layout import Layout
+from acgdjax._flat.structure import Structure
+from acgdjax._jaxpr.staging import is_traced
+from acgdjax._kinks.face import Face
 from acgdjax._kinks.families import has_kinks
 from acgdjax._model.checks import require_choice
+from acgdjax._model.problem import Problem
 from acgdjax._results.state import State
 from acgdjax._results.status import Restart, Status
 from acgdjax._solvers.base import Solver, Stage, counted
-from acgdjax._solvers.default.active_set import ActiveSet
-from acgdjax._solvers.default.augmented import Augmented
-from acgdjax._solvers.default.diagonal_metric import diagonal_metric
-from acgdjax._solvers.default.kink_policy import choose_for_kinks
+from acgdjax._solvers.default.by_hand import ByHand
 from acgdjax._solvers.default.lost_carry import advance_without_carry, has_lost_carry
-from acgdjax._solvers.default.method import Report, Situation
-from acgdjax._solvers.default.newton import Newton
+from acgdjax._solvers.default.methods.active_set import ActiveSet
+from acgdjax._solvers.default.methods.method import KinkMethod, Report, Situation
+from acgdjax._solvers.default.metrics.diagonal import diagonal_metric
 from acgdjax._solvers.default.policy import Policy, choose
 from acgdjax._solvers.default.progress import Best, Progress
-from acgdjax._solvers.default.proximal_newton import ProximalNewton
 from acgdjax._solvers.default.restoration import (
     Diagnosis,
     Restoration,
     diagnose,
 )
-from acgdjax._solvers.default.rounded_newton import RoundedNewton
+from acgdjax._solvers.default.sparsity import find_structure
+from acgdjax._steps.line_search import MOST_REFUSALS
 from acgdjax._termination.certificates import is_far
 from acgdjax._termination.refutation import (
-    doubt_if_inflated,
-    doubt_if_lost,
     refute_by_probes,
     refute_by_record,
+    reject_if_inflated,
+    reject_if_too_far,
 )
 from acgdjax._termination.residuals import Scales
 from acgdjax._termination.secant import with_objective
 
-# This many refusals in a row have cut a step by more than any dtype can resolve.
-_MOST_REFUSALS = 60
 # A method is stuck when it has used one of this many parts of its patience.
 _STUCK_PARTS = 3
 # The second method goes on from the first one's point if its error is below this.
@@ -61,6 +61,7 @@ class Carry(Record):
         scales: The problem's units.
         progress: The best point, and the count of idle steps.
         restoration: The record of the remedies for a method that is stuck.
+        structure: The problem's, for the steps of a loop that the user owns.
     """
 
     method: Array
@@ -68,6 +69,7 @@ class Carry(Record):
     scales: Scales
     progress: Progress
     restoration: Restoration
+    structure: Structure | None = static()
 
     def with_state(self, index: int, own: Any) -> "Carry":
         """Replace one method's state."""
@@ -75,7 +77,7 @@ class Carry(Record):
 
 
 class RestartedACGD(Solver):
-    """The default solver: the paper's accelerated method, a limited-memory and a Newton method.
+    """The default solver: accelerated, quasi-Newton, interior-point and active-set steps.
 
     It needs no constants and no bounded domain, and stops on the optimality conditions. With
     `auto` a small problem is solved by Newton's method. A larger one starts with steps that
@@ -112,7 +114,8 @@ class RestartedACGD(Solver):
             each.start(problem, x0, state.multipliers) for each in self._policy(problem).methods
         )
         progress, restoration = Progress.start(state), Restoration.begin(problem, x0)
-        return state.replace(carry=Carry(count(0), states, Scales.start(x0), progress, restoration))
+        carry = Carry(count(0), states, Scales.start(x0), progress, restoration, problem.structure)
+        return state.replace(carry=carry)
 
     def advance(self, problem: FlatProblem, state: State) -> State:
         if has_lost_carry(state):
@@ -145,39 +148,44 @@ class RestartedACGD(Solver):
 
         return [stage(index) for index in range(len(policy.methods))]
 
-    def _blank_contact(self, problem: FlatProblem) -> Contact | None:
-        return Contact.blank(problem) if has_kinks(problem) else None
+    def _by_hand(
+        self, problem: Problem, layout: Layout, state: State | None
+    ) -> tuple[Solver, Structure | None]:
+        structure = find_structure(problem, layout) if self._uses_structure else None
+        if state is not None and not has_lost_carry(state):
+            # A state that began dense stays so. Traced indices are taken to be those of `init`.
+            is_kept = state.carry.structure is None or (structure is None and is_traced(problem))
+            structure = state.carry.structure if is_kept else structure
+        return ByHand(self), structure
+
+    def _blank_face(self, problem: FlatProblem) -> Face | None:
+        return Face.blank(problem) if has_kinks(problem) else None
 
     def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
         if has_lost_carry(state):
-            return Evidence(_measured_anew(problem, state), self._blank_contact(problem))
-        methods: Any = self._policy(problem).methods
-        scales, own, index = state.carry.scales, state.carry.states[0], state.carry.method
-        last = methods[-1].inner if isinstance(methods[-1], Augmented) else methods[-1]
-        is_dense = isinstance(last, Newton | ProximalNewton | RoundedNewton)
+            return Evidence(_measured_anew(problem, state), self._blank_face(problem))
+        methods, carry = self._policy(problem).methods, state.carry
+        index, states, scales = carry.method, carry.states, carry.scales
+        is_dense = methods[-1].forms_hessian and not problem.structure
         evidence = Evidence(
             scales,
             is_definite=isinstance(methods[0], ActiveSet) & (index == 0),  # it tests its pivots
-            has_factorized=index == len(methods) - 1
-            if is_dense and not problem.structure
-            else None,
+            has_factorized=index == len(methods) - 1 if is_dense else None,
         )
         if not has_kinks(problem):
             return evidence
-        curvature, point = (
-            methods[0].smooth_curvature(own, scales),
-            (state.point, state.multipliers),
+        found, curvature = cast(KinkMethod, methods[0]).face(
+            problem, states[0], state.point, scales
         )
-        contact = Contact.of(problem, point, own.duals, own.sizes, curvature)
-        return evidence._replace(scales=scales.replace(curvature=curvature), contact=contact)
+        face = Face.of(problem, (state.point, state.multipliers), found, curvature)
+        return evidence._replace(scales=scales.replace(curvature=curvature), face=face)
 
     @property
     def _uses_structure(self) -> bool:
         return self.metric == self.jacobian == "auto" and self.step_method != "sliding"
 
     def _policy(self, problem: FlatProblem) -> Policy:
-        chooser = choose_for_kinks if has_kinks(problem) else choose
-        return chooser(problem, self.metric, self.step_method, self.jacobian)
+        return choose(problem, self.metric, self.step_method, self.jacobian)
 
 
 def _measured_anew(problem: FlatProblem, state: State) -> Scales:
@@ -190,9 +198,12 @@ def _measured_anew(problem: FlatProblem, state: State) -> Scales:
 
 def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> State:
     carry: Carry = state.carry
-    goal, idle = carry.restoration.goal, carry.progress.idle
-    situation = Situation(goal, carry.scales, state.residuals.worst, idle)
-    own, report = policy.methods[index].step(problem, carry.states[index], situation)
+    was_stuck = (carry.restoration.retries > 0) | (
+        carry.restoration.is_spent & (problem.num_rows > 0)
+    )
+    situation = Situation(carry.scales, state.residuals.worst, carry.progress.idle, was_stuck)
+    posed = carry.restoration.goal.pose(problem)
+    own, report = policy.methods[index].step(posed, carry.states[index], situation)
     carry, on_edge = carry.with_state(index, own), None
     if index == 0 and may_have_pole(problem):
         is_first = (carry.restoration.start_value == jnp.inf) & (state.restart == Restart.NONE)
@@ -212,15 +223,15 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
     at, progress, restoration = report.at, carry.progress, carry.restoration
     may_end = report.accepted & report.conclusive & ~restoration.goal.is_restoration
     judged = refute_by_record(problem, at, report.judged, progress.best.value, progress.best.rows)
-    judged = doubt_if_lost(at, judged, restoration.start)
-    judged = doubt_if_inflated(judged, restoration.start_value, restoration.retries > 0)
+    judged = reject_if_too_far(at, judged, restoration.start)
+    judged = reject_if_inflated(judged, restoration.start_value, restoration.retries > 0)
     judged = refute_by_probes(problem, at, judged, may_end)
     now = Best.of(at, judged)
     is_first = restoration.start_value == jnp.inf
     start_value = jnp.where(is_first, judged.value, restoration.start_value)
     advanced = progress.after(now, judged.scales.objective, problem.excess(at.rows))
-    if report.sharpens is not None:
-        advanced = advanced.replace(idle=jnp.maximum(advanced.idle - count(report.sharpens), 0))
+    if report.narrows is not None:
+        advanced = advanced.replace(idle=jnp.where(report.narrows, 0, advanced.idle))
     # Restoration gives the objective's kinks no weight, and so no planes that lie below them.
     bound = jnp.where(restoration.goal.is_restoration, -jnp.inf, judged.lower_bound)
     moved = now.into(state).replace(
@@ -242,7 +253,7 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
         restart=count(report.restart),
         stats=state.stats.add(**report.work),
     )
-    is_hopeless = ~report.finite & (is_first | (progress.refusals >= _MOST_REFUSALS))
+    is_hopeless = ~report.finite & (is_first | (progress.refusals >= MOST_REFUSALS))
     is_hopeless &= ~restoration.is_due  # that point is the solver's choice
     is_hopeless = is_hopeless if on_edge is None else is_hopeless & ~on_edge
     return state.conclude(is_hopeless, Status.NONFINITE).conclude(is_concave, Status.NONCONVEX)
@@ -274,7 +285,7 @@ def _recover_if_stuck(
     index, idle, restoration = len(policy.methods) - 1, carry.progress.idle, carry.restoration
     patience = policy.methods[index].patience(state.stats.steps)
     is_stuck = (_STUCK_PARTS * idle >= patience) | report.struggles
-    is_stalled = (idle >= patience) | (carry.progress.refusals >= _MOST_REFUSALS)
+    is_stalled = (idle >= patience) | (carry.progress.refusals >= MOST_REFUSALS)
     is_open = ~(state.error <= problem.tol)
     is_suspect = (idle > 0) | is_stuck | is_far(state.point, restoration.start)
     is_suspect |= restoration.is_due | restoration.goal.is_restoration

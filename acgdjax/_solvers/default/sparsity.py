@@ -5,6 +5,7 @@ both, so a repeated call only reads those arrays.
 """
 
 import hashlib
+import math
 import threading
 from typing import Any
 
@@ -16,22 +17,24 @@ from jax import Array
 from acgdjax._compile.program import program_for
 from acgdjax._core.pytree import Record, static
 from acgdjax._core.settings import full_precision
-from acgdjax._devices.placement import platform_of
+from acgdjax._devices.placement import on_platform, platform_of
 from acgdjax._flat.blocks import FunctionBlock, MatrixBlock
-from acgdjax._flat.flat_problem import FlatProblem, curved_terms, gradient_of
+from acgdjax._flat.flat_problem import FlatProblem, curved_terms, gradient_of, has_hessian
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
-from acgdjax._flat.snapshot import Snapshot
-from acgdjax._flat.structure import Structure
+from acgdjax._flat.snapshot import Snapshot, snapshot
+from acgdjax._flat.structure import KinkPattern, Structure
 from acgdjax._jaxpr.dependence import TooDense, dependences, index_inputs
 from acgdjax._jaxpr.graph import Graph
 from acgdjax._jaxpr.staging import is_key, is_traced, split, stage
 from acgdjax._jaxpr.varying import in_shard_map
-from acgdjax._kinks.families import has_kinks
+from acgdjax._kinks.families import Kinks, has_kinks, plane
 from acgdjax._linalg.jacobians import SparseJacobian
 from acgdjax._linalg.saddle import MATRIX_SPEED, PASSES
 from acgdjax._linalg.sparse import Pattern
-from acgdjax._solvers.default.policy import AUTO_ENTRIES
+from acgdjax._model.alignment import aligned
+from acgdjax._model.problem import Problem
+from acgdjax._solvers.default.traits import AUTO_ENTRIES
 from acgdjax._steps.lifting import Lifting
 
 # Up to this many variables, dense matrices stay in cache and cost less than the search would.
@@ -51,12 +54,27 @@ class _Traced(Record):
     layout: Layout = static()
 
 
-def structure_of(snapshot: Snapshot, layout: Layout) -> Structure | None:
-    """`None` if the problem is dense, or its pattern cannot be known now."""
+def structure_of(taken: Snapshot, layout: Layout, inputs: Any = None) -> Structure | None:
+    """`None` if the problem is dense, or its pattern cannot be known now.
+
+    The solve's other `inputs` may decide the kind of device.
+    """
     if layout.size <= _LEAST_VARIABLES or in_shard_map():
         return None
-    search, numbers = program_for(_Search, _Traced(snapshot, layout))
-    return search(numbers)
+    with on_platform(platform_of((inputs, taken))):
+        search, numbers = program_for(_Search, _Traced(taken, layout))
+        return search(numbers)
+
+
+def find_structure(problem: Problem, layout: Layout) -> Structure | None:
+    """The same for a problem as the user states it."""
+    if layout.size <= _LEAST_VARIABLES:
+        return None
+    with (
+        aligned(problem, layout.placeholder(), follow_x0=False) as given,
+        snapshot(given.problem, None, layout) as taken,
+    ):
+        return structure_of(taken, layout)
 
 
 class _Search:
@@ -98,11 +116,17 @@ class _Search:
             return self._found[key]
 
     def _read(self, problem: FlatProblem, x: Array, tangent: Array) -> list[Any]:
-        """The Hessian's product with the tangent, then what gives each block's pattern."""
+        """The Hessian's product with the tangent, then what gives each other pattern."""
         lifting = Lifting(problem.simple, x)
         self._is_split, self._sums = lifting.split, Pattern.of(lifting.members)
         self._heights = [block.size for block in problem.blocks]
         self._is_traced = [isinstance(block, FunctionBlock) for block in problem.blocks]
+        self._families, arguments = [], []
+        if has_kinks(problem):
+            kinks = Kinks(problem)
+            self._families, slopes = kinks.families, kinks.filled(1, per_kink=False)
+            arguments = jax.jvp(lambda x: kinks(x, plane, slopes)[1], (x,), (tangent,))[1]
+            problem = kinks.replaced(plane, slopes, affine=True)
         terms = curved_terms(problem, jnp.ones(1 + problem.num_rows, x.dtype))[0]
         results = [jax.jvp(gradient_of(terms), (x,), (tangent,))[1]]
         self._is_stored = []
@@ -113,7 +137,7 @@ class _Search:
                 results += [matrix.rows, matrix.columns]
             else:
                 results.append(jax.jvp(block.values, (x,), (tangent,))[1])
-        return results
+        return results + arguments
 
     def _find(self, known: dict[int, Any]) -> Structure | None:
         n = self._graph.inputs[-1].aval.size
@@ -129,13 +153,19 @@ class _Search:
             Pattern(next(supply), next(supply), (m, n)) if is_stored else Pattern.of(next(supply))
             for m, is_stored in zip(self._heights, self._is_stored, strict=True)
         ]
-        structure = Structure(hessian, rows, self._is_traced, self._is_split, self._sums)
+        kinks = [
+            KinkPattern(Pattern.of(next(supply)), math.prod(shape[1:]), cone.signs is None)
+            for cone, shape, _ in self._families
+        ]
+        structure = Structure(
+            Pattern.of(hessian), rows, self._is_traced, self._is_split, self._sums, kinks
+        )
         return structure if _pays(structure) else None
 
 
 def _pays(structure: Structure) -> bool:
-    hessian, rows = structure.lifted
-    m, n = rows.shape
+    hessian, rows = structure.system
+    m, n = rows.shape[0], structure.lifted.rows.shape[1]
     if max(m, n) * n > AUTO_ENTRIES:
         return structure.step_cost < _MOST_PASSES * (n + hessian.size + rows.size)
     dense = n * n * (m + n / 3) / MATRIX_SPEED + PASSES * n * (n + m)
@@ -149,5 +179,7 @@ def _may_be_sparse(problem: FlatProblem) -> bool:
     functions = [block.function for block in blocks if isinstance(block, FunctionBlock)]
     if any(f.largest_intermediate > _MOST_DEPENDENCES or f.uses("while") for f in functions):
         return False
-    is_forward = all(block.has_hessian for block in blocks)
-    return problem.simple.is_polyhedral and is_forward and not has_kinks(problem)
+    if not (problem.simple.is_conic and has_hessian(problem)):
+        return False
+    # The Hessian of the root of a sum of products is no sum of squares of rows.
+    return not any(cone.may_be_indefinite(shape) for cone, shape, _ in Kinks(problem).families)

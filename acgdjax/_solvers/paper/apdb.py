@@ -107,8 +107,8 @@ def _backtrack(problem: FlatProblem, memory: _Memory, enabled: Array) -> _Trial:
 
         move, rise = new.point - old.point, new.rows - old.rows
         dual_move = multipliers - memory.multipliers
-        bend = new.value - old.value + multipliers @ rise - slope @ move
-        excess = bend + dual_step * (rise @ rise) / (2 * _COUPLING)
+        remainder = new.value - old.value + multipliers @ rise - slope @ move
+        excess = remainder + dual_step * (rise @ rise) / (2 * _COUPLING)
         excess -= (1 - _RESERVE) * (move @ move) / (2 * step)
         excess -= (1 - _COUPLING - _RESERVE) * (dual_move @ dual_move) / (2 * dual_step)
         size = jnp.abs(old.value) + jnp.abs(new.value) + jnp.abs(slope) @ jnp.abs(old.point)

@@ -1,22 +1,24 @@
-"""The Newton method's merit function: f, less the slacks' weighted logarithms, plus penalties."""
+"""The merit function of interior steps: f, less the slacks' weighted logarithms, plus penalties."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import weigh
+from acgdjax._core.numerics import count, weigh
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
-from acgdjax._solvers.default.line_search import LineSearch
-from acgdjax._solvers.default.method import Goal
 from acgdjax._steps.central_path import Model, Path
+from acgdjax._steps.line_search import MOST_REFUSALS, LineSearch
 from acgdjax._steps.primal_dual import Direction
-from acgdjax._termination.secant import Anchor, compare, with_objective
+from acgdjax._termination.secant import Anchor, compare, compare_values, with_objective
 
 # Penalties of 1 to 2 times the multipliers give descent, and accept Newton's step near the end.
 _PENALTY = 1.5
+
+# The search, whether its last trial was accepted, whether that sagged, and the count of trials.
+_Loop = tuple[LineSearch, Array, Array, Array]
 
 
 class Verdict(NamedTuple):
@@ -81,21 +83,42 @@ class Merit(Record):
         """`move @ hessian @ move` for the present trial."""
         return self.search.fraction**2 * self.curvature
 
-    def judge(
-        self, problem: FlatProblem, path: Path, at: Evaluation, sizes: Array, goal: Goal
-    ) -> Verdict:
+    def judge(self, problem: FlatProblem, path: Path, at: Evaluation, sizes: Array) -> Verdict:
         """Armijo's rule. `sizes` are those of each function's terms."""
         secant = compare(problem, self.anchor, at, sizes)
-        growth = path.trial.slacks / path.base.slacks
-        dual_move = (path.trial.duals - path.base.duals)[:, : problem.num_rows]
-        known = jnp.sum(weigh(self.barrier, growth - 1 - jnp.log(growth)))
-        known += jnp.sum(goal.softness * dual_move * dual_move) / 2
-        accepted, cut = self.search.judge(secant, known)
+        accepted, cut = self.search.judge(secant, self._known_remainder(problem, path, 1.0))
         error = jnp.abs(jnp.abs(self.anchor.weights) @ secant.remainders - self.modelled / 2)
         concave = secant.concave & jnp.any(self.anchor.move != 0)
         return Verdict(
             accepted, secant.finite, cut, concave, jnp.where(self.search.is_on, error, 0)
         )
+
+    def backtrack(
+        self, problem: FlatProblem, path: Path, sizes: Array, enabled: Array
+    ) -> tuple[Array, Array]:
+        """The share of the step that meets the same rule, by values alone, and whether any sag."""
+        anchor = self.anchor
+
+        def attempt(loop: _Loop) -> _Loop:
+            search, _, _, cuts = loop
+            share = search.fraction
+            secant = compare_values(problem, anchor.shorten(share), sizes)
+            accepted, cut = search.judge(secant, self._known_remainder(problem, path, share))
+            return search.shorten(jnp.where(accepted, 1, cut)), accepted, secant.concave, cuts + 1
+
+        first = self.search, ~enabled, jnp.array(False), count(0)
+        last = lax.while_loop(lambda loop: ~loop[1] & (loop[3] < MOST_REFUSALS), attempt, first)
+        return last[0].fraction, last[2]
+
+    def _known_remainder(self, problem: FlatProblem, path: Path, share: Array | float) -> Array:
+        """The height of the barrier and the soft rows above their tangent, at this share."""
+        growth = path.trial.slacks / path.base.slacks
+        growth = (1 - share) + share * growth
+        known = jnp.sum(weigh(self.barrier, growth - 1 - jnp.log(growth)))
+        if problem.softness is None:
+            return known
+        dual_move = share * (path.trial.duals - path.base.duals)[:, : problem.num_rows]
+        return known + jnp.sum(problem.softness * dual_move * dual_move) / 2
 
     def shorten(self, cut: Array | float, path: Path) -> "Merit":
         """Keep this share of an interior step. Undoing an active-set step leaves no secant."""

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select, when
-from acgdjax._core.numerics import by_precision, epsilon, tiny
+from acgdjax._core.numerics import LONG_ROUNDING, by_precision, epsilon, tiny
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import FlatProblem, curved_terms
 from acgdjax._linalg.dense import cholesky, gram, inverse_cholesky
-from acgdjax._solvers.default.method import Report, Situation
+from acgdjax._solvers.default.methods.method import Report, Situation
 from acgdjax._steps.lifting import Lifting
-from acgdjax._steps.pivoting import ROUNDING, Pivoted, pivot
+from acgdjax._steps.pivoting import Pivoted, pivot
 from acgdjax._steps.quadratic_program import QuadraticProgram
 from acgdjax._steps.scaling import influence_of, measure
 from acgdjax._steps.subproblem import Subproblem
@@ -52,6 +52,10 @@ class ActiveSet(NamedTuple):
 
     working_set: int
     pivots_on_all: bool
+
+    @property
+    def forms_hessian(self) -> bool:
+        return True
 
     def patience(self, steps: Array) -> int:
         return 0
@@ -114,7 +118,7 @@ def _unit(multipliers: Array) -> Array:
 
 def _is_convex(qp: QuadraticProgram) -> Array:
     """No working set can tell, as it shows only a part of the Hessian."""
-    shift = ROUNDING * epsilon(qp.cost) * qp.curvatures + tiny(qp.cost)
+    shift = LONG_ROUNDING * epsilon(qp.cost) * qp.curvatures + tiny(qp.cost)
     return jnp.isfinite(cholesky(qp.hessian, shift)[-1, -1])
 
 
@@ -147,7 +151,7 @@ def _without_proximal_term(found: Pivoted, normals: Array, force: Array) -> tupl
     """Multipliers for the linear program itself, and whether they prove its vertex optimal."""
     duals = found.multipliers - found.inverse @ (normals @ (force + found.multipliers @ normals))
     duals = jnp.where(duals * found.multipliers > 0, duals, 0)
-    noise = ROUNDING * epsilon(force) * (jnp.abs(force) + jnp.abs(duals) @ jnp.abs(normals))
+    noise = LONG_ROUNDING * epsilon(force) * (jnp.abs(force) + jnp.abs(duals) @ jnp.abs(normals))
     is_proof = jnp.all(jnp.abs(force + duals @ normals) <= noise)
     return jnp.where(is_proof, duals, found.multipliers), is_proof
 
@@ -158,7 +162,7 @@ def _inverse_root(qp: QuadraticProgram, x: Array, is_linear: bool) -> tuple[Arra
         scaling = measure(qp, influence_of(qp.cost, qp.curvatures), x, jnp.array(True), True)
         # A proximal term that is small enough keeps the optimal vertex (Mangasarian and Meyer), but
         # the rows' rounding grows as it shrinks. This weight makes the two errors equal.
-        weight = (ROUNDING * epsilon(x)) ** 0.5
+        weight = (LONG_ROUNDING * epsilon(x)) ** 0.5
         return (weight * scaling.metric) ** -0.5, jnp.array(True)
     if qp.hessian.ndim == 1:
         return qp.hessian**-0.5, jnp.all(qp.hessian > 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from acgdjax._core.control import when
-from acgdjax._core.numerics import count, divide, epsilon, largest
+from acgdjax._core.numerics import LONG_ROUNDING, count, divide, epsilon, largest
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import (
     Evaluation,
@@ -20,8 +20,8 @@ from acgdjax._flat.flat_problem import (
 )
 from acgdjax._linalg.dense import pinv
 from acgdjax._linalg.sparse import SparseSymmetric
-from acgdjax._solvers.default.line_search import LineSearch
 from acgdjax._steps.central_path import Model
+from acgdjax._steps.line_search import LineSearch
 from acgdjax._steps.primal_dual import Direction
 from acgdjax._steps.quadratic_program import net
 from acgdjax._termination.residuals import Scales
@@ -40,10 +40,10 @@ DIFFERENCE_POWER = 0.4
 # A variable's size is at least this share of its extent, and nominal if it has none yet.
 _LEAST_SIZE, _NOMINAL_SIZE = 1e-2, 1e-3
 # A curvature is clearly negative at this share of the diagonal, at this multiple of the
-# regularisation, and at this many roundings of the largest curvature.
-_CLEARLY_NEGATIVE, _ABOVE_NOISE, _ROUNDING = 1e-2, 10, 100
+# regularisation, and beyond the rounding of the largest curvature.
+_CLEARLY_NEGATIVE, _ABOVE_NOISE = 1e-2, 10
 # Marquardt's rule: the damping starts small, and falls by a factor of ten after a whole step.
-FIRST_DAMPING, RELIEF = 1e-2, 0.1
+FIRST_DAMPING, DAMPING_FALL = 1e-2, 0.1
 # A whole step shrinks the correction: gently if it too was underestimated, and otherwise fast.
 _GENTLE_FADING, _FAST_FADING = 0.5, 0.1
 # One secant may shorten the next step by this factor. An exponential's would freeze it.
@@ -140,7 +140,7 @@ def correct(
 ) -> Array:
     """Add the curvature that a trial point shows beyond the `modelled` one, and let the old fade.
 
-    Where a function is straight but for a few bends, the Hessian sees none of them. This structured
+    Where a function is straight but for a few turns, the Hessian sees none of them. This structured
     secant update, like that of Dennis, Gay and Welsch, remembers those that steps have crossed.
     """
     change = anchor.slope_change(at)
@@ -156,18 +156,18 @@ def correct(
     return kept + jnp.where(missed, amount * jnp.outer(rates, rates), 0)
 
 
-def relieve(damping: Array, search: LineSearch) -> Array:
+def lower_damping(damping: Array, search: LineSearch) -> Array:
     """Let the next step grow if the last was taken whole."""
-    return jnp.where(search.is_on & (search.fraction == 1), RELIEF * damping, damping)
+    return jnp.where(search.is_on & (search.fraction == 1), DAMPING_FALL * damping, damping)
 
 
-def bends_down(hessian: Matrix, model: Model, duals: Array, direction: Direction) -> Array:
+def curves_down(hessian: Matrix, model: Model, duals: Array, direction: Direction) -> Array:
     """Whether the diagonal, or the curvature along the direction, is clearly negative."""
     move, curvature = direction.move.y, direction.curvature
     scaling, diagonal = model.scaling, hessian.diagonal()
     work = jnp.maximum(scaling.work, largest(net(duals)[: scaling.rows.size] * scaling.rows))
     noise = _ABOVE_NOISE * epsilon(move) ** 0.5 * scaling.replace(work=work).metric
-    noise += _ROUNDING * epsilon(move) * largest(diagonal)
+    noise += LONG_ROUNDING * epsilon(move) * largest(diagonal)
     margin = (_CLEARLY_NEGATIVE * jnp.abs(model.qp.curvatures) + noise) @ move**2
     return (curvature < -margin) | jnp.any(diagonal < -noise[: diagonal.size])
 
@@ -197,7 +197,7 @@ def _differenced_hessian(
     moves, changes = moves[:-1], gradients[:-1] - gradients[-1]
     if problem.simple.is_separable:
         hessian = divide(changes, jnp.diag(moves)[:, None])
-    else:  # projection bends the moves, and they may span only a face of X
+    else:  # projection turns the moves, and they may span only a face of X
         scaled = moves / lengths
         inverse = pinv(scaled, epsilon(x) ** ((1 - DIFFERENCE_POWER) / 2))
         hessian = inverse @ (changes * lengths) @ inverse @ scaled / lengths / lengths[:, None]

@@ -18,14 +18,8 @@ _SUFFICIENT_DECREASE = 1e-2
 _FORGIVEN = 0.02
 # A refused step is cut to a share in this range, the usual safeguard on interpolation.
 _DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.5
-# A method is jammed when refused points outnumber accepted ones by this many, as happens while
-# multipliers run away. That leaves room for the cuts after a first step of a wildly wrong length.
-JAMMED = 32
-
-
-def tally(refusals: Array, accepted: Array) -> Array:
-    """How far refused points outnumber accepted ones, in the latest stretch where they do."""
-    return jnp.where(accepted, jnp.maximum(refusals - 1, 0), refusals + 1)
+# This many refusals in a row have cut a step by more than any dtype can resolve.
+MOST_REFUSALS = 60
 
 
 class LineSearch(Record):
@@ -62,7 +56,7 @@ class LineSearch(Record):
         remainder, rate_change, noise = (self.penalties @ each for each in terms)
         allowed = (1 - _SUFFICIENT_DECREASE) * self.decrease + _FORGIVEN * noise
         accepted = secant.finite & ~(self.is_on & (remainder + known_remainder > allowed))
-        # The lowest point of a parabola, or, for a function that is straight but for one bend,
+        # The lowest point of a parabola, or, for a function that is straight but for one turn,
         # the place where its two tangents meet.
         parabola = self.decrease / (2 * (remainder + known_remainder))
         cut = jnp.minimum(parabola, 2 * (1 - divide(remainder, rate_change)))

@@ -10,31 +10,33 @@ from acgdjax._core.numerics import count, divide, tiny
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._results.status import Restart
-from acgdjax._solvers.default.diagonal_metric import diagonal_metric
-from acgdjax._solvers.default.line_search import JAMMED, LineSearch, tally
-from acgdjax._solvers.default.method import Goal, Report, Situation, first_cause
+from acgdjax._solvers.default.methods.method import (
+    Report,
+    Situation,
+    first_cause,
+    growing_patience,
+    struggles,
+    tally,
+)
+from acgdjax._solvers.default.metrics.diagonal import diagonal_metric
 from acgdjax._steps.exact import exact_step
-from acgdjax._steps.sliding import Effort, sliding_step
+from acgdjax._steps.line_search import LineSearch
+from acgdjax._steps.sliding import ACCURACY, BUDGET, Effort, sliding_step
 from acgdjax._steps.subproblem import Step, Subproblem
 from acgdjax._termination.residuals import Magnitudes, Scales, assess
 from acgdjax._termination.secant import Anchor, Secant, compare, with_objective
 
-# Sliding stops at this residual beside the step's length. Tighter steps save few gradients.
-_ACCURACY, _BUDGET = 2e-2, 500
 # After this many steps without progress sliding is tightened by this factor, at most twice.
 _SAFEGUARD_STEPS, _TIGHTENING, _MOST_CAUTION = 50, 0.03, 2
 # It is tightened once too when all but feasibility is within this multiple of `tol`.
 _FINISHING = 3
 # A step makes this many products with the Jacobian outside its subproblem.
 _OWN_PRODUCTS = 4
-# The residuals of an accelerated method ripple, with a period that grows with the run.
-_PATIENCE, _STEPS_PER_PATIENCE = 4 * _SAFEGUARD_STEPS, 4
+_PATIENCE = 4 * _SAFEGUARD_STEPS
 # L rises by at least this factor. It falls gently, or fast if the curvature is below this share.
 _RISE, _GENTLE_FALL, _FAST_FALL, _FAR_BELOW = 1.5, 0.9, 0.5, 0.1
 # Sizes of terms are measured at the first few steps, at intervals, and within a factor of `tol`.
 _FIRST_STEPS, _INTERVAL, _NEAR = 3, 8, 2
-# Sliding may miss its accuracy this many times in a row before that counts as trouble.
-_MOST_FAILURES = 8
 # The diagonal metric is renewed at intervals that double, from this one.
 _FIRST_RENEWAL = 10
 
@@ -96,8 +98,12 @@ class Accelerated(NamedTuple):
     matrix_free: bool
     reuses_sizes: bool
 
+    @property
+    def forms_hessian(self) -> bool:
+        return False
+
     def patience(self, steps: Array) -> Array:
-        return _PATIENCE + steps // _STEPS_PER_PATIENCE
+        return growing_patience(_PATIENCE, steps)
 
     def start(
         self,
@@ -127,7 +133,7 @@ class Accelerated(NamedTuple):
     def step(
         self, problem: FlatProblem, state: AcceleratedState, situation: Situation
     ) -> tuple[AcceleratedState, Report]:
-        goal, anchor, is_start = situation.goal, state.anchor, state.steps == 0
+        anchor, is_start = state.anchor, state.steps == 0
         at = problem.evaluate(state.trial, self.matrix_free)
         scales = situation.scales.visit(at.point)
         secant = _compare(problem, state, at, scales)
@@ -148,19 +154,19 @@ class Accelerated(NamedTuple):
         scales = scales.observe(anchor.move, slope_change)
         seen = divide(anchor.move @ slope_change, length, state.smoothness)
         adapted = _adapt_smoothness(state, seen, situation.idle)
-        state = state.replace(
-            smoothness=when(is_start, lambda: first_smoothness(problem, at, goal), adapted)
-        )
+        first_smoothness = Subproblem.linearized(problem, at, at.point, adapted).first_smoothness
+        state = state.replace(smoothness=when(is_start, first_smoothness, adapted))
         renews, calls = jnp.array(False), count(0)
         if self.metric == "diagonal":
             renews = accepted & (state.steps >= state.renewal)
             unchanged = (state, scales, calls)
             state, scales, calls = when(
-                renews, lambda: _renew_metric(problem, state, at, goal, scales), unchanged
+                renews, lambda: _renew_metric(problem, state, at, scales), unchanged
             )
         old = select(state.is_refused | renews, Momentum.at_rest(at.point), state.momentum)
 
-        sub = goal.subproblem(problem, at, old.center, state.smoothness * old.theta * state.metric)
+        metric = state.smoothness * old.theta * state.metric
+        sub = Subproblem.linearized(problem, at, old.center, metric)
         step, dual_curvature = self._solve(sub, state, accepted)
         guarded = situation.idle == _SAFEGUARD_STEPS
         momentum, turned = _advance(old, step.point, state.metric, state.caution, guarded)
@@ -182,7 +188,7 @@ class Accelerated(NamedTuple):
         rest = jnp.maximum(residuals.stationarity, residuals.complementarity)
         stepped = state.replace(
             trial=trial,
-            anchor=Anchor.of(at, trial, with_objective(goal.weight, step.multipliers), pull),
+            anchor=Anchor.of(at, trial, problem.weights(step.multipliers), pull),
             momentum=momentum,
             is_refused=jnp.array(False),
             failures=jnp.where(step.converged, 0, state.failures + 1),
@@ -214,7 +220,7 @@ class Accelerated(NamedTuple):
                 (turned, Restart.MOMENTUM),
                 (renews & ~is_start, Restart.METRIC),
             ),
-            struggles=(stepped.failures >= _MOST_FAILURES) | (state.refusals >= JAMMED),
+            struggles=struggles(stepped.failures, state.refusals),
         )
         refusals = tally(state.refusals, accepted)
         return select(accepted, stepped, refused).replace(refusals=refusals), report
@@ -227,9 +233,9 @@ class Accelerated(NamedTuple):
             return exact_step(sub, multipliers, enabled), state.dual_curvature
         # A loose step misses the rows a little, which in the end is all that is left.
         level = jnp.maximum(state.caution, state.only_infeasible).astype(multipliers.dtype)
-        budget = enabled * _BUDGET * (1 + 2 * state.caution)
+        budget = enabled * BUDGET * (1 + 2 * state.caution)
         return sliding_step(
-            sub, multipliers, Effort(_ACCURACY * _TIGHTENING**level, budget, state.dual_curvature)
+            sub, multipliers, Effort(ACCURACY * _TIGHTENING**level, budget, state.dual_curvature)
         )
 
 
@@ -262,16 +268,6 @@ def _compare(
     return secant.replace(concave=when(secant.concave, confirm, secant.concave))
 
 
-def first_smoothness(problem: FlatProblem, at: Evaluation, goal: Goal) -> Array:
-    """A guess whose step is about as long as x, or as the way to the furthest violated row."""
-    excess = problem.excess(at.rows)
-    distances = divide(excess**2, at.jacobian.row_squares(jnp.ones_like(at.value)))
-    length = jnp.sqrt(jnp.maximum(at.point @ at.point, jnp.max(distances, initial=0)))
-    pull = at.jacobian.rmatvec(divide(excess, goal.softness))
-    force = jnp.linalg.norm(pull + goal.weight * at.gradient)
-    return jnp.where(force > 0, force, 1) / jnp.where(length > 0, length, 1)
-
-
 def _adapt_smoothness(state: AcceleratedState, seen: Array, idle: Array) -> Array:
     """Follow the curvature of the Lagrangian that the last move has shown."""
     old = state.smoothness
@@ -285,9 +281,9 @@ def _adapt_smoothness(state: AcceleratedState, seen: Array, idle: Array) -> Arra
 
 
 def _renew_metric(
-    problem: FlatProblem, state: AcceleratedState, at: Evaluation, goal: Goal, scales: Scales
+    problem: FlatProblem, state: AcceleratedState, at: Evaluation, scales: Scales
 ) -> tuple[AcceleratedState, Scales, Array]:
-    weights = with_objective(goal.weight, state.anchor.weights[1:])
+    weights = problem.weights(state.anchor.weights[1:])
     metric, curvature, calls = diagonal_metric(problem, at, weights, state.metric)
     # With no curvature anywhere, only the metric's shape is new.
     kept = state.smoothness * jnp.exp(jnp.mean(jnp.log(state.metric / metric)))

@@ -85,19 +85,19 @@ class Rows(Record):
         heights = jnp.max(sizes, axis=1)
         return heights, jnp.max(sizes * divide(1, heights)[:, None], axis=0, initial=0)
 
-    def add_gram(self, base: Array, weights: Array) -> Array:
-        """`base + A.T @ diag(weights) @ A`."""
+    def add_gram(self, base: Array) -> Array:
+        """`base + A.T @ A`."""
 
-        def gram(matrix: Array, weights: Array) -> Array:
-            return base + matrix.T @ (weights[:, None] * matrix)
+        def gram(matrix: Array) -> Array:
+            return base + jnp.tensordot(matrix, matrix, (0, 0))
 
         if (short := self.compressed) is None:
-            return gram(self.matrix, weights)
+            return gram(self.matrix)
 
         def sparse() -> Array:
-            products = (weights[:, None] * short.entries)[:, :, None] * short.entries[:, None, :]
-            total = gram(short.long_matrix, weights[short.long_rows])
+            products = short.entries[:, :, None] * short.entries[:, None, :]
+            total = gram(short.long_matrix)
             places = short.columns[:, :, None] * len(base) + short.columns[:, None, :]
             return total.ravel().at[places].add(products).reshape(base.shape)
 
-        return lax.cond(short.fits, sparse, lambda: gram(self.matrix, weights))
+        return lax.cond(short.fits, sparse, lambda: gram(self.matrix))

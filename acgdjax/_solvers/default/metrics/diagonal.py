@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from acgdjax._core.numerics import divide, epsilon, largest, probe, tiny
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem, curved_terms, gradient_of
-from acgdjax._solvers.default.hessians import DIFFERENCE_POWER
+from acgdjax._solvers.default.metrics.hessians import DIFFERENCE_POWER
 
 # Each round halves the error in the logarithm of the diagonal, from the mean of a few probes.
 _ROUNDS, _PROBES = 4, 3

@@ -1,0 +1,60 @@
+"""A problem with one more variable above each kink, and the kinks' cones as rows."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from acgdjax._cones.cone import Cone
+from acgdjax._core.numerics import cut, divide
+from acgdjax._flat.blocks import FunctionBlock
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.sets import BoxSet
+from acgdjax._jaxpr.staging import stage
+from acgdjax._kinks.families import Kinks
+
+
+def epigraph(problem: FlatProblem) -> FlatProblem:
+    """Its variables are x and then the kinks' values. The problem must have no L1 term."""
+    kinks, n, simple = Kinks(problem), problem.num_variables, problem.simple
+    counts = [family.shape[0] for family in kinks.families]
+    shapes, structure = ((n + sum(counts),),), jax.tree.structure(0)
+    layout = dataclasses.replace(problem.layout, structure=structure, shapes=shapes)
+
+    def block(index: int | None) -> FunctionBlock:
+        """One of the problem's, or else the cones' rows."""
+
+        def values(z: Array) -> Array:
+            found, rows = kinks(z[:n], _above, cut(z[n:], counts))
+            if index is None:
+                return jnp.concatenate([each.ravel() for each in rows])
+            return found[index] if index in found else kinks.blocks[index].values(z[:n])
+
+        staged = stage(values, layout.vector)
+        return FunctionBlock(staged.result.size, staged)
+
+    objective, *blocks = map(block, range(len(kinks.blocks)))
+    floors = [-jnp.inf if family.cone.is_polyhedral else 0 for family in kinks.families]
+    lower = jnp.concatenate([*map(jnp.full_like, kinks.filled(0), floors)])
+    l2 = None if simple.l2 is None else jnp.pad(jnp.broadcast_to(simple.l2, n), (0, lower.size))
+    tops = BoxSet(lower.size, lower, jnp.full_like(lower, jnp.inf))
+    simple = simple.replace(sets=[*simple.sets, tops], l2=l2)
+    lifted = problem.replace(objective=objective, blocks=blocks, simple=simple, layout=layout)
+    return lifted.with_rows(block(None), -jnp.inf)
+
+
+def epigraph_start(problem: FlatProblem, x: Array, multipliers: Array, barrier: Array) -> Array:
+    """x, and values that are about as far above the kinks as the barrier's weight keeps them."""
+    kinks = Kinks(problem)
+    loads = kinks.loads(x, problem.weights(multipliers), _raised, kinks.filled(0))
+    heights = [divide(barrier, jnp.abs(load), 1) for load in loads]
+    return lax.stop_gradient(jnp.concatenate([x, *kinks(x, _raised, heights)[1]]))
+
+
+def _above(cone: Cone, u: Array, top: Array) -> tuple[Array, Array]:
+    return top, cone.epigraph(u, top)
+
+
+def _raised(cone: Cone, u: Array, height: Array) -> tuple[Array, Array]:
+    return (cone.exact(u) + 2 * height,) * 2

@@ -1,0 +1,1 @@
+"""Estimates of the Lagrangian's Hessian, in which the methods measure their steps."""
