@@ -1,4 +1,4 @@
-"""Smooth convex optimisation under function constraints, in JAX."""
+"""Optimisation under function constraints, in JAX."""
 
 from acgdjax import stored  # noqa: F401
 from acgdjax._batches.sweep import sweep
@@ -6,7 +6,7 @@ from acgdjax._core.extras import submodule_on_demand as __getattr__  # noqa: F40
 from acgdjax._core.stable_names import keep_names as _keep_names
 from acgdjax._driver.minimize import minimize
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.constraints import ForEach, Linear, Nonlinear, Quadratic
 from acgdjax._model.domains import Ball, Box, L1Ball, NonNegative, Projection, Simplex
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.problem import Problem
@@ -40,6 +40,7 @@ __all__ = [
     "L1Ball",
     "Linear",
     "NonNegative",
+    "Nonlinear",
     "Oracle",
     "Problem",
     "Projection",

@@ -61,6 +61,7 @@ def acgd(
     *,
     domain: PyTree = None,
     regularizer: Regularizer | None = None,
+    convex: bool | None = None,
     solver: Solver | None = None,
     tol: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -80,11 +81,14 @@ def acgd(
         constraints: As for `minimize`. Functions take the parameters alone.
         domain: As for `minimize`.
         regularizer: As for `minimize`.
+        convex: As for `minimize`.
         solver: As for `minimize`.
         tol: As for `minimize`.
     """
     # The first update starts the solver afresh, on the objective that comes with it.
-    problem = Problem(_no_objective, constraints, domain=domain, regularizer=regularizer)
+    problem = Problem(
+        _no_objective, constraints, domain=domain, regularizer=regularizer, convex=convex
+    )
 
     def init(
         params: PyTree, *, value_fn: Callable[..., Any] = _no_objective, **extra_args: Any

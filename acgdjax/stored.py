@@ -38,6 +38,7 @@ from acgdjax._solvers.paper.outer import Outer
 from acgdjax._solvers.paper.sliding_stepper import SlidingStepper
 from acgdjax._steps.bfgs import Pairs
 from acgdjax._steps.central_path import Path
+from acgdjax._steps.filter_search import Filter
 from acgdjax._steps.line_search import LineSearch
 from acgdjax._steps.merit import Merit
 from acgdjax._steps.primal_dual import Iterate

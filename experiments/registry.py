@@ -18,6 +18,8 @@ MODULES: dict[str, str] = {
     "large": "experiments.benchmarks.large.experiment",
     "layers": "experiments.benchmarks.layers.experiment",
     "control": "experiments.benchmarks.control",
+    "trajectories": "experiments.benchmarks.trajectories",
+    "cutest": "experiments.benchmarks.cutest",
     "overhead": "experiments.benchmarks.overhead",
     "generated": "experiments.generated",
     "kinks_reliability": "experiments.kinks.reliability",

@@ -1,5 +1,6 @@
 """A solve's last point, the sizes by which it is judged, and how another point compares with it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,13 +15,40 @@ from acgdjax._kinks.face import Face
 from acgdjax._results.state import State
 from acgdjax._results.status import Status
 from acgdjax._termination.residuals import Scales
-from acgdjax._termination.secant import noise_of
+from acgdjax._termination.secant import leaves, noise_of
 
 # A value that is off by this many tolerances refutes a claim. The residuals only estimate the gap,
 # so a smaller factor would send sound solves round again.
 TOLERANCES = 3
 # A multiplier may be wrong by this share of itself.
 _MULTIPLIER_ERROR = 0.5
+
+
+class Bend(NamedTuple):
+    """A direction along the active constraints in which the Lagrangian curves least.
+
+    Attributes:
+        move: It, at a length that is typical of the problem.
+        work: What the largest forces do over such a length.
+        held: The rows that it follows.
+        correct: Gives a move that takes given misses off those.
+    """
+
+    move: Array
+    work: Array
+    held: Array
+    correct: Callable[[Array], Array]
+
+
+class Lower(NamedTuple):
+    """The lowest point that a walk found, and how far it is below the claimed one."""
+
+    point: Array
+    fall: Array
+
+
+# Given a point, its multipliers and a way to walk along a bend, walks along those that it finds.
+Bends = Callable[[Array, Array, Callable[[Bend], Lower]], Lower]
 
 
 class Evidence(NamedTuple):
@@ -33,6 +61,8 @@ class Evidence(NamedTuple):
         has_factorized: Whether the last steps factorised a dense Hessian, if any method does.
         bounds_by_means: Whether the lower bound is from tangents at running means, which never come
             back to a corner.
+        posed: For a local verdict, the problem that the last steps solved, whose rows may be soft.
+        bends: For one, the solver's own search for downward curvature, if it has any.
     """
 
     scales: Scales
@@ -40,6 +70,8 @@ class Evidence(NamedTuple):
     is_definite: Array | bool = False
     has_factorized: Array | None = None
     bounds_by_means: bool = False
+    posed: FlatProblem | None = None
+    bends: Bends | None = None
 
 
 class Values(NamedTuple):
@@ -119,11 +151,15 @@ class Claim:
 
         sizes = units.norms * jnp.linalg.norm(self.state.point / units.variables)
         allowed = self.state.violation + TOLERANCES * self.tol * jnp.maximum(sizes, 1)
+        # Beyond a row that holds here, the functions need not be convex.
+        is_outside = self.is_solved & jnp.any(leaves(problem, self.at.rows, rows))
         return Values(
             value=value,
-            priced=priced,
-            smooth=priced + jnp.where(self.is_infeasible, 0, objective),
-            merit=value + jnp.sum(worst),
+            priced=jnp.where(is_outside, jnp.inf, priced),
+            smooth=jnp.where(
+                is_outside, jnp.inf, priced + jnp.where(self.is_infeasible, 0, objective)
+            ),
+            merit=jnp.where(is_outside, jnp.inf, value + jnp.sum(worst)),
             rounding=epsilon(point) * self._capacity @ jnp.abs(point),
             violation=jnp.linalg.norm(excess),
             overshoot=jnp.max(excess - allowed, initial=-1),

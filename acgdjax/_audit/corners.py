@@ -12,7 +12,7 @@ from acgdjax._core.control import when
 from acgdjax._core.numerics import divide, epsilon, largest, probe
 from acgdjax._flat.flat_problem import FlatProblem, is_quadratic
 from acgdjax._flat.sets import Space
-from acgdjax._termination.secant import noise_of, sag_margin, with_objective
+from acgdjax._termination.secant import convex_sides, noise_of, sag_margin, with_objective
 
 # A false tangent shows over many decades of distance, so each ray needs only this many points.
 _LENGTHS = 4
@@ -94,13 +94,14 @@ def off_false_corner(problem: FlatProblem, x: Array, enabled: Array | bool) -> A
             rates = with_objective(at.gradient @ ray, at.jacobian.matvec(ray))[:, None]
             start = with_objective(at.value, at.rows)[:, None]
             found = lax.map(values, inward_lengths(x)).T
-            return jnp.any(sags(start, rates, found, jnp.abs(rates)))
+            sides = convex_sides(problem)[:, None]
+            return jnp.any(sags(sides * start, sides * rates, sides * found, jnp.abs(rates)))
 
         is_false = lax.map(along, rays)
         return jnp.where(jnp.any(is_false), x + _INWARDS * rays[jnp.argmax(is_false)], x)
 
     is_due = enabled & jnp.any(on_corner(problem, x))
-    return when(is_due, moved, x) if may_have_corners(problem) else x
+    return when(is_due, moved, x) if may_have_corners(problem) and not problem.is_local else x
 
 
 def descent_from_inside(

@@ -30,7 +30,6 @@ from acgdjax._flat.flat_problem import (
 from acgdjax._flat.sets import ProjectedSet, Space
 from acgdjax._linalg.dense import add_diagonal, cholesky, inverse_cholesky, solve_factored
 from acgdjax._linalg.krylov import Operator
-from acgdjax._termination.secant import with_objective
 
 # Up to this many variables the search keeps every direction, and needs no formed Hessian.
 FEW_VARIABLES = 128
@@ -77,9 +76,10 @@ class QuadraticModel:
     ) -> None:
         x, multipliers = at.point, jnp.where(units.rows > 0, multipliers, 0)
         self.units, self.work, self._jacobian = units, work, at.jacobian
-        slope = at.gradient + at.jacobian.rmatvec(multipliers)
+        weights = problem.weights(multipliers)
+        slope = weights[0] * at.gradient + at.jacobian.rmatvec(multipliers)
         if problem.structure is not None:  # whose pattern is inferred
-            slope = problem.lagrangian_gradient(x, multipliers)
+            slope = gradient_of(problem.weighted_blocks(weights[0], multipliers))(x)
         weak = _WEAK_FORCE * problem.tol * jnp.sqrt(work)
         self.tangential = _tangential(problem, x, slope, units.step, weak)
         self.force = self.tangential(-slope - jax.grad(problem.simple.value)(x))
@@ -155,7 +155,7 @@ def _tangential(problem: FlatProblem, x: Array, slope: Array, step: Array, weak:
 def _hessian(
     problem: FlatProblem, x: Array, multipliers: Array, step: Array, work: Array
 ) -> Operator:
-    smooth, rough = curved_terms(problem, with_objective(jnp.ones_like(work), multipliers))
+    smooth, rough = curved_terms(problem, problem.weights(multipliers))
     # These are given as matrices, and their sum is far cheaper to multiply by.
     matrices = [block.hessian(x, w) for block, w in smooth if isinstance(block, QuadraticBlock)]
     others = [term for term in smooth if not isinstance(term[0], QuadraticBlock)]

@@ -53,11 +53,11 @@ class Findings(NamedTuple):
 def search(claim: Claim, start: Array) -> Findings:
     """Look at the point itself, at the start, down any valley, and inwards from any corner."""
     x, is_solved = claim.state.point, claim.is_solved
-    jitter, valley = epsilon(x) * x * probe(x, 0), _valley(claim)
+    here, valley = _jitters(claim), _valley(claim)
     promises = valley.falls[:, None] * _SHARES.astype(x.dtype)
     corner_rays, corner_calls = _corner_rays(claim, start)
     rays = {
-        "here": Rays(jitter[None], _JITTERS, (_JITTERS == 0) | (is_solved & claim.may_be_noise)),
+        "here": here,
         "start": Rays((start - x)[None], np.ones(1), True),
         "valley": Rays(valley.moves, _SHARES, promises > claim.margin),
         **corner_rays,
@@ -79,7 +79,7 @@ def search(claim: Claim, start: Array) -> Findings:
         values=values,
         falls=jnp.where(falls <= ceilings, falls, 0),
         start_falls=claim.state.value - jnp.where(is_near, near_start, far_start),
-        is_unclear=is_unclear | _is_misreported(claim, jitter, trials, values),
+        is_unclear=is_unclear | _is_misreported(claim, here, trials, values),
         has_false_tangent=_has_false_tangent(claim, rays.get("inward"), trials, values),
         gradient_calls=count(is_solved) + valley.products + corner_calls,
     )
@@ -119,8 +119,21 @@ def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:
     return rays, len(inward) * count(descends)
 
 
-def _is_misreported(claim: Claim, jitter: Array, trials: Trials, values: Values) -> Array:
-    rate = jnp.nan_to_num(claim.at.gradient @ jitter, posinf=0, neginf=0)
+def is_misreported(claim: Claim) -> Array:
+    """Whether the functions contradict the solve at its own point, or rounding hides the value."""
+    here = _jitters(claim)
+    trials = Trials(claim.problem, claim.state.point, {"here": here})
+    values = Values(*trials.measure(claim.measure, len(Values._fields)))
+    return _is_misreported(claim, here, trials, values)
+
+
+def _jitters(claim: Claim) -> Rays:
+    x, wanted = claim.state.point, (_JITTERS == 0) | (claim.is_solved & claim.may_be_noise)
+    return Rays((epsilon(x) * x * probe(x, 0))[None], _JITTERS, wanted)
+
+
+def _is_misreported(claim: Claim, here: Rays, trials: Trials, values: Values) -> Array:
+    rate = jnp.nan_to_num(claim.at.gradient @ here.moves[0], posinf=0, neginf=0)
     expected = claim.state.value + rate * _JITTERS.astype(rate.dtype)
     is_off = jnp.abs(trials.part(values.value, "here")[0] - expected) > claim.value_margin
     return jnp.any(is_off) | (trials.part(values.overshoot, "here")[0, 0] > 0)

@@ -7,12 +7,16 @@ from jax import Array, lax
 
 from acgdjax._audit.claim import TOLERANCES, Claim, Evidence
 from acgdjax._audit.corners import may_have_corners
-from acgdjax._audit.search import Findings, search
+from acgdjax._audit.local import lower_nearby
+from acgdjax._audit.search import Findings, is_misreported, search
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count, divide
 from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._results.state import State
 from acgdjax._results.status import Restart, Status
+
+# A lower point is new if it is this far from where the round began, beside the way to it.
+_ANOTHER_POINT = 0.1
 
 
 class Audit(NamedTuple):
@@ -37,15 +41,16 @@ class _Ruling(NamedTuple):
 
 
 def audit(problem: FlatProblem, state: State, evidence: Evidence, start: Array) -> Audit:
-    """Test `SOLVED`, `INFEASIBLE` and the lower bound of a solve that began at `start`.
+    """Test the verdict and the lower bound of a solve that began at `start`.
 
     A refuted verdict becomes `STALLED`, unless the solve resumes from the point that refuted it.
     """
-    has_verdict = jnp.isin(state.status, count([Status.SOLVED, Status.INFEASIBLE]))
+    infeasible = Status.LOCALLY_INFEASIBLE if problem.is_local else Status.INFEASIBLE
+    has_verdict = jnp.isin(state.status, count([Status.SOLVED, infeasible]))
     has_claim = (has_verdict | (state.lower_bound > -jnp.inf)) & (state.value < jnp.inf)
-    bare = state.replace(carry=None)
+    bare, examine = state.replace(carry=None), _audit_locally if problem.is_local else _audit
     after, resumes = when(
-        has_claim, lambda: _audit(Claim(problem, bare, evidence), start), Audit.passed(bare)
+        has_claim, lambda: examine(Claim(problem, bare, evidence), start), Audit.passed(bare)
     )
     return Audit(after.replace(carry=state.carry), resumes)
 
@@ -59,14 +64,7 @@ def _audit(claim: Claim, start: Array) -> Audit:
         lower_bound=_lower_bound(claim, found),
         stats=state.stats.add(gradient_calls=found.gradient_calls, restarts=ruling.resumes),
     )
-    gap = TOLERANCES * claim.tol * jnp.maximum(divide(jnp.max(found.falls), claim.margin), 1)
-    refuted = state.replace(
-        status=jnp.where(ruling.resumes, count(Status.MAX_STEPS), count(Status.STALLED)),
-        multipliers=jnp.where(claim.is_infeasible, 0, state.multipliers),
-        residuals=state.residuals.replace(complementarity=gap),
-        error=jnp.full_like(state.error, jnp.inf),
-        restart=jnp.where(ruling.resumes, count(Restart.SAFEGUARD), state.restart),
-    )
+    refuted = _withdrawn(claim, state, jnp.max(found.falls), ruling.resumes)
     moved = refuted.replace(
         point=found.trials.point(ruling.trial),
         value=found.values.value[ruling.trial],
@@ -74,6 +72,34 @@ def _audit(claim: Claim, start: Array) -> Audit:
     )
     state = select(ruling.is_refuted, select(ruling.moves, moved, refuted), state)
     return Audit(state, ruling.resumes)
+
+
+def _audit_locally(claim: Claim, start: Array) -> Audit:
+    state, (point, fall) = claim.state, lower_nearby(claim)
+    # A round that came back from the same point would do so again.
+    lengths = [
+        jnp.linalg.norm((point - each) / claim.units.variables) for each in (start, state.point)
+    ]
+    resumes, values = (fall > 0) & (lengths[0] > _ANOTHER_POINT * lengths[1]), claim.measure(point)
+    refuted = _withdrawn(claim, state, fall, resumes).replace(
+        point=point,
+        value=values.value,
+        violation=values.violation,
+        stats=state.stats.add(restarts=resumes),
+    )
+    is_refuted = (fall > 0) | (claim.is_solved & is_misreported(claim))
+    return Audit(select(is_refuted, refuted, state), resumes)
+
+
+def _withdrawn(claim: Claim, state: State, fall: Array, resumes: Array) -> State:
+    gap = TOLERANCES * claim.tol * jnp.maximum(divide(fall, claim.margin), 1)
+    return state.replace(
+        status=jnp.where(resumes, count(Status.MAX_STEPS), count(Status.STALLED)),
+        multipliers=jnp.where(claim.is_solved, state.multipliers, 0),
+        residuals=state.residuals.replace(complementarity=gap),
+        error=jnp.full_like(state.error, jnp.inf),
+        restart=jnp.where(resumes, count(Restart.SAFEGUARD), state.restart),
+    )
 
 
 def _on_solved(claim: Claim, found: Findings) -> _Ruling:

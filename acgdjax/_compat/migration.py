@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from acgdjax._core.pytree import EARLIER_FORMS, EarlierForm
+from acgdjax._model.problem import Problem
 from acgdjax._results.history import History
 from acgdjax._results.solution import Solution
 from acgdjax._results.state import Stats
@@ -101,6 +102,7 @@ _COUNTS = "steps gradient_calls hessian_calls matvecs restarts"
 _MEASURES = "value violation lower_bound smoothness restart"
 _RESIDUALS = "stationarity feasibility complementarity"
 _SOLUTION = "x value multipliers status residuals lower_bound stats history"
+_PROBLEM = "objective constraints args domain regularizer"
 _SCALES = "extent curvature objective peak"
 _ANCHOR = "point value gradient rows weight multipliers slope row_changes"
 _NEWTON = "path merit damping influence last_move short_steps hessian correction"
@@ -120,12 +122,14 @@ for record, names, upgrade in [
     (Anchor, _ANCHOR, _keeping()),
     (Magnitudes, "forces rows least_rows", _keeping()),
     # Format 2.
+    (Problem, _PROBLEM, lambda values: values | {"convex": None}),
+    (Solution, f"{_SOLUTION} obstacle", lambda values: values | {"is_local": False}),
     (
         Carry,
         "method states scales progress restoration",
         lambda values: values | {"structure": None},
     ),
-    (InteriorState, _NEWTON, lambda values: values | {"kinks": None}),
+    (InteriorState, _NEWTON, lambda values: values | {"kinks": None, "filter": None}),
     (SequentialState, _LIMITED_MEMORY, _with_memory),
     (AugmentedState, _AUGMENTED, _with_smoothing),
 ]:

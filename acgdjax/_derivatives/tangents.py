@@ -26,7 +26,13 @@ Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
 # Those of x, the value, the multipliers, and the multipliers that hold the kinks on their faces.
 _Tangents = tuple[PyTree, Array, PyTree, Array]
 
-_NO_SOLUTION = [Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX, Status.NONFINITE]
+_NO_SOLUTION = [
+    Status.INFEASIBLE,
+    Status.LOCALLY_INFEASIBLE,
+    Status.UNBOUNDED,
+    Status.NONCONVEX,
+    Status.NONFINITE,
+]
 
 
 @full_precision()

@@ -54,6 +54,7 @@ def minimize(
     args: Any = (),
     domain: PyTree = None,
     regularizer: Regularizer | None = None,
+    convex: bool | None = None,
     solver: Any = None,
     tol: Any = None,
     max_steps: int = 10_000,
@@ -62,9 +63,9 @@ def minimize(
     progress: bool = False,
     derivative_smoothing: Any = 0.0,
 ) -> Solution:
-    """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0, for convex f and g.
+    """Minimise f(x) + u(x) over x in X, subject to g(x) <= 0.
 
-    They must be smooth, but for `abs`, maxima, minima and norms, which the default solver finds.
+    f and g must be smooth, but for `abs`, maxima, minima and norms, which the default solver finds.
     This is a pure function that works under `jit`, `vmap`, `grad` and the rest. Each call reads
     the functions and their data anew, and compiles only if their code or shapes are new. It
     computes in the dtype of `x0`. Wrong input raises before the first step; numerical outcomes
@@ -74,12 +75,14 @@ def minimize(
         objective: `objective(x, *args)`, which returns a scalar, or an `Oracle`.
         x0: Any pytree of arrays. It is projected onto the domain, and need not be feasible.
         constraints: A function `g(x, *args)` whose every entry must be at most zero, a `Linear`,
-            `Quadratic`, `ForEach` or `Oracle`, or a list of these.
+            `Nonlinear`, `Quadratic`, `ForEach` or `Oracle`, or a list of these.
         args: Passed to the objective and to every callable constraint. New values of the same
             shapes do not compile again.
         domain: X: a `Box`, `NonNegative`, `Simplex`, `Ball`, `L1Ball` or `Projection`, or a
             pytree of these and `None` that is a prefix of `x0`.
         regularizer: u: an `L1`, `SquaredL2`, `ElasticNet`, `GroupLasso` or `Prox`.
+        convex: `True` says that f and g are convex, so that the minimum is global. `False` asks
+            for a local minimum. `None` means `True`, unless a `Nonlinear` has both of its limits.
         solver: `RestartedACGD()` by default.
         tol: 1e-6 in float64 and 1e-4 in float32 by default. Zero runs all of `max_steps`.
         max_steps: The most outer steps to take.
@@ -98,9 +101,11 @@ def minimize(
         >>> [round(float(entry), 3) for entry in solution.x]
         [0.6, 0.8]
     """
-    problem = Problem(objective, constraints, args=args, domain=domain, regularizer=regularizer)
+    problem = Problem(
+        objective, constraints, args=args, domain=domain, regularizer=regularizer, convex=convex
+    )
     if isinstance(solver, Solver):
-        solver.check(problem)
+        solver._require_suitable(problem)
     if tol is not None:
         tol = as_array(tol, "tol")
         require_nonnegative(tol, "tol")
@@ -168,6 +173,7 @@ def _build(request: _Request) -> Program:
             stats=state.stats,
             history=history,
             obstacle=count(obstacle),
+            is_local=problem.is_local,
         )
         return solution, state.carry, smoothing
 

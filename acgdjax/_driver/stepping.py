@@ -48,7 +48,7 @@ class Stepper(Record):
     def start(self, x0: PyTree) -> tuple[State, PyTree]:
         """The state before the first step, and its multipliers shaped as in a `Solution`."""
         if self.solver is not None:
-            self.solver.check(self.problem)
+            self.solver._require_suitable(self.problem)
         return self.step(x0, None)
 
     @unchecked()

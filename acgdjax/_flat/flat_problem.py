@@ -50,6 +50,7 @@ class FlatProblem(Record):
         upper: Bounds on the rows, shape (m,).
         tol: The tolerance of the solve; zero when nothing should stop it early.
         multipliers0: The warm start, or zeros, shape (m,).
+        is_local: Whether a local minimum is wanted, of functions that need not be convex.
     """
 
     objective: Block
@@ -69,6 +70,7 @@ class FlatProblem(Record):
     # whose softness is positive, and meets the others.
     weight: Array | None = None
     softness: Array | None = None
+    is_local: bool = static(default=False)
 
     @property
     def num_variables(self) -> int:

@@ -54,6 +54,7 @@ def _flatten(problem: Problem, layout: Layout) -> FlatProblem:
         multipliers0=jnp.zeros(row_layout.size, dtype),
         layout=layout,
         row_layout=row_layout,
+        is_local=problem.is_local,
     )
 
 

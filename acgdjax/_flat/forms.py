@@ -25,7 +25,7 @@ from acgdjax._jaxpr.staging import Staged, stage
 from acgdjax._jaxpr.varying import reveal
 from acgdjax._linalg.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from acgdjax._model.alignment import call_with_tables
-from acgdjax._model.constraints import ForEach, Linear, Quadratic, SparseStack, Triplets
+from acgdjax._model.constraints import ForEach, Linear, Nonlinear, Quadratic, SparseStack, Triplets
 from acgdjax._model.labels import is_table
 from acgdjax._model.oracle import Oracle
 
@@ -41,6 +41,8 @@ def build_block(form: Any, args: tuple[Any, ...], layout: Layout, name: str) -> 
     """The block of a function or a constraint form."""
     if isinstance(form, Linear):
         return _linear(form.A, args, layout, name)
+    if isinstance(form, Nonlinear):
+        return build_block(form.fn, args, layout, name)
     if isinstance(form, Quadratic):
         return _quadratic(form, layout, name)
     if isinstance(form, ForEach):
@@ -52,7 +54,8 @@ def build_block(form: Any, args: tuple[Any, ...], layout: Layout, name: str) -> 
 
 def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tuple[Array, Array]:
     """The flat lower and upper bounds on a constraint's values."""
-    lower, upper = (form.lower, form.upper) if isinstance(form, Linear) else (-math.inf, 0.0)
+    has_limits = isinstance(form, Linear | Nonlinear)
+    lower, upper = (form.lower, form.upper) if has_limits else (-math.inf, 0.0)
     return (
         _broadcast(lower, shape, dtype, f"{name}: lower").ravel(),
         _broadcast(upper, shape, dtype, f"{name}: upper").ravel(),

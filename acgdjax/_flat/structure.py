@@ -57,6 +57,7 @@ class Structure:
         is_split: Whether Newton's method writes x as the difference of two parts.
         sums: The rows that the domain adds in those variables.
         kinks: One for each family.
+        is_local: Whether the Hessian may be indefinite.
     """
 
     def __init__(
@@ -67,9 +68,11 @@ class Structure:
         is_split: bool,
         sums: Pattern,
         kinks: list[KinkPattern],
+        is_local: bool = False,
     ) -> None:
         n, self._is_split, self._is_traced, self._sums = hessian.shape[0], is_split, is_traced, sums
-        self._given = hessian, rows, is_traced, is_split, sums, kinks
+        self._given = hessian, rows, is_traced, is_split, sums, kinks, is_local
+        self._is_local = is_local
         whole = Pattern.of(hessian.graph() + hessian.T.graph())
         is_off = whole.rows != whole.columns
         self._whole, self._off, self._main = whole, np.flatnonzero(is_off), np.flatnonzero(~is_off)
@@ -87,7 +90,7 @@ class Structure:
         is_plain = self.lifted is self.shape
         self.plain_system = self.system if is_plain else _with_kinks(self.shape, kinks, False)
         patterns = [whole, *rows, sums, *(each.arguments for each in kinks)]
-        self._key = *(each.key for each in patterns), is_split, self._may_use_host
+        self._key = *(each.key for each in patterns), is_split, self._may_use_host, is_local
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Structure, self._given
@@ -101,7 +104,7 @@ class Structure:
     @functools.cached_property
     def plan(self) -> SparsePlan:
         """For `system`."""
-        return _cheapest_plan(self.system, self._may_use_host)
+        return _cheapest_plan(self.system, self._may_use_host, self._is_local)
 
     @property
     def step_cost(self) -> float:
@@ -113,7 +116,7 @@ class Structure:
         """For `plain_system`."""
         if self.plain_system is self.system:
             return self.plan
-        return _cheapest_plan(self.plain_system, self._may_use_host)
+        return _cheapest_plan(self.plain_system, self._may_use_host, self._is_local)
 
     @functools.cached_property
     def hessian_colouring(self) -> Colouring:
@@ -193,8 +196,8 @@ def _with_kinks(shape: Shape, kinks: list[KinkPattern], is_split: bool) -> Shape
     return Shape(hessian, stacked(parts, width))
 
 
-def _cheapest_plan(shape: Shape, may_use_host: bool) -> SparsePlan:
-    band = min(best_band(shape), Bordered(shape), key=lambda plan: plan.cost)
+def _cheapest_plan(shape: Shape, may_use_host: bool, is_local: bool) -> SparsePlan:
+    band = min(best_band(shape, is_local), Bordered(shape, is_local), key=lambda plan: plan.cost)
     if (band.band.block <= _NARROW and band.cost < np.inf) or not may_use_host:
         return band
     other = general.General(shape)

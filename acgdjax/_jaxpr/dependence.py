@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from acgdjax._core.numerics import cut
 from acgdjax._jaxpr.graph import Graph, Node, Value, is_float, reachable
 from acgdjax._jaxpr.primitives import COPIES, ENTRYWISE, SUMS
 from acgdjax._jaxpr.staging import is_key
@@ -20,6 +21,8 @@ from acgdjax._jaxpr.staging import is_key
 Sets: TypeAlias = sparse.csr_array
 
 _INDEXED = {*COPIES, *SUMS, "bcoo_dot_general"}
+# Each turn of a scan takes a few products, so a longer one counts as full.
+_MOST_TURNS = 4096
 
 
 class TooDense(Exception):
@@ -43,17 +46,24 @@ def dependences(graph: Graph, known: dict[int, Any], budget: int) -> list[Any]:
     if any(node.has_effects for node in graph.nodes):
         raise TooDense
     with jax.core.eval_context():
-        return _Analysis(graph, known, graph.inputs[-1], budget).run()
+        return _Analysis(graph, known, graph.inputs[-1:], budget).run()
 
 
 class _Analysis:
-    def __init__(self, graph: Graph, known: dict[int, Any], tangent: Value, budget: int) -> None:
-        self._graph, self._budget, self._width = graph, budget, _size(tangent)
+    def __init__(
+        self, graph: Graph, known: dict[int, Any], tangents: list[Value], budget: int
+    ) -> None:
+        self._graph, self._budget, self._width = graph, budget, sum(map(_size, tangents))
         self._known = {graph.inputs[i]: _typed(a, graph.inputs[i]) for i, a in known.items()}
         self._makers = {value: node for node in graph.nodes for value in node.outputs}
-        self._sets = {tangent: sparse.eye_array(self._width, dtype=bool, format="csr")}
+        identity = sparse.eye_array(self._width, dtype=bool, format="csr")
+        self._sets = dict(zip(tangents, cut(identity, [*map(_size, tangents)]), strict=True))
 
     def run(self) -> list[Any]:
+        self._propagate()
+        return [self._of(v) if is_float(v) else self._concrete(v) for v in self._graph.outputs]
+
+    def _propagate(self) -> None:
         last_use = {value: node for node in self._graph.nodes for value in node.inputs}
         for node in self._graph.nodes:
             if any(value in self._sets for value in node.inputs):
@@ -61,7 +71,6 @@ class _Analysis:
             for value in node.inputs:
                 if last_use[value] is node and value not in self._graph.outputs:
                     self._sets.pop(value, None)
-        return [self._of(v) if is_float(v) else self._concrete(v) for v in self._graph.outputs]
 
     def _apply(self, node: Node) -> list[Sets]:
         moving = [value for value in node.inputs if value in self._sets]
@@ -71,6 +80,8 @@ class _Analysis:
             return [sum(parts[1:], parts[0])]
         if node.name == "dot_general" and len(moving) == 1:
             return [self._product(node, node.inputs.index(moving[0]))]
+        if node.body is not None and node.params["length"] <= _MOST_TURNS:
+            return self._scan(node, node.body)
         if node.name in _INDEXED and self._can_run(node):
             if node.name in COPIES:
                 return self._copy(node)
@@ -81,6 +92,26 @@ class _Analysis:
         union = sparse.vstack([self._of(value) for value in moving], format="csr")
         union = self._join(union, np.zeros(union.shape[0], int), np.arange(union.shape[0]), 1)
         return [self._take(union, np.zeros(_size(value), int)) for value in node.outputs]
+
+    def _scan(self, node: Node, body: Graph) -> list[Sets]:
+        """The body's dependences on its own inputs are found once, and composed for each turn."""
+        (fixed, carried), length = node.scan_counts, node.params["length"]
+        moving = reachable(self._sets, ((a, b) for a, _, b in Graph([], [node], []).edges()))
+        places = [i for i, value in enumerate(body.inputs) if value in moving]
+        inner = _Analysis(body, {}, [body.inputs[i] for i in places], self._budget)
+        inner._propagate()
+        links = [inner._of(value).tocoo() for value in body.outputs]
+        given, turns = [self._of(value) for value in node.inputs], []
+        for turn in range(length)[:: -1 if node.params["reverse"] else 1]:
+            sizes = {i: _size(body.inputs[i]) for i in places if i >= fixed + carried}
+            own = {i: given[i][turn * size : (turn + 1) * size] for i, size in sizes.items()}
+            sets = sparse.vstack([own.get(i, given[i]) for i in places], format="csr")
+            results = [self._join(sets, p.row, p.col, p.shape[0]) for p in links]
+            given[fixed : fixed + carried] = results[:carried]
+            turns.append(results[carried:])
+        in_order = zip(*turns[:: -1 if node.params["reverse"] else 1], strict=True)
+        stacked = [sparse.vstack(parts, format="csr") for parts in in_order]
+        return [*given[fixed : fixed + carried], *stacked]
 
     def _copy(self, node: Node) -> list[Sets]:
         """Run the operation on the numbers of its operands' entries, with 0 for none."""

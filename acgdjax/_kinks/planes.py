@@ -1,13 +1,20 @@
 """The smooth problem in which a plane stands in for each kink."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._cones.cone import Cone
+from acgdjax._core.numerics import divide
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.expansion import Expansion
 from acgdjax._kinks.families import Kinks
+
+# The Hessian of a norm of more terms than this would fill a sparse one.
+_WIDEST_SPARSE = 16
 
 
 class Planes:
@@ -38,8 +45,20 @@ class Planes:
 
     @property
     def problem(self) -> FlatProblem:
-        """Its Hessian is the curvature of everything but the kinks."""
-        return self.kinks.replaced(_plane, self._settings(self._values), affine=True)
+        """Its Hessian is the curvature of everything but the kinks of the right sign."""
+        problem, settings = self.kinks.problem, self._settings(self._values)
+        widest = math.inf if problem.structure is None else _WIDEST_SPARSE
+        if not _bends(self.kinks, widest):
+            return self.kinks.replaced(_plane, settings, affine=True)
+
+        def rule(cone: Cone, u: Array, own: tuple[Any, Array]) -> tuple[Array, None]:
+            ((value, slope, here), load), height = own, _plane(cone, u, own[0])[0]
+            if not _may_bend(cone, u.shape, widest):
+                return height, None
+            across = cone.pair(u - here, u - here) - cone.pair(slope, u - here) ** 2
+            return height + divide(across, jnp.where(load < 0, 2 * value, 0)), None
+
+        return self.kinks.replaced(rule, list(zip(settings, self.loads, strict=True)))
 
     @property
     def drop(self) -> Array:
@@ -69,6 +88,29 @@ class Planes:
     def _settings(self, values: list[Array]) -> list[tuple[Array, Array, Array]]:
         arguments = [each.argument for each in self.families]
         return list(zip(values, self.duals, arguments, strict=True))
+
+
+def with_planes(kinks: Kinks, slopes: list[Array]) -> FlatProblem:
+    """A problem whose Hessian has the pattern of a sparse `Planes.problem`."""
+
+    def rule(cone: Cone, u: Array, slope: Array) -> tuple[Array, None]:
+        bends = is_bent and _may_bend(cone, u.shape, _WIDEST_SPARSE)
+        return cone.pair(slope, u) + (
+            cone.pair(u, u) + cone.pair(slope, u) ** 2 if bends else 0
+        ), None
+
+    is_bent = _bends(kinks, _WIDEST_SPARSE)
+    return kinks.replaced(rule, slopes, affine=not is_bent)
+
+
+def _bends(kinks: Kinks, widest: float) -> bool:
+    """Whether a norm of the wrong sign, as around an obstacle, keeps its curvature."""
+    families = kinks.families
+    return kinks.problem.is_local and any(_may_bend(f.cone, f.shape, widest) for f in families)
+
+
+def _may_bend(cone: Cone, shape: tuple[int, ...], widest: float) -> bool:
+    return not (cone.is_polyhedral or cone.may_be_indefinite(shape)) and shape[-1] <= widest
 
 
 def total(parts: list[Array]) -> Array:

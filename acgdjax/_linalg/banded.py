@@ -154,9 +154,9 @@ class BandOfRows:
         return solve
 
 
-def best_band(shape: Shape) -> BandOfVariables | BandOfRows:
-    """The cheaper of the two."""
+def best_band(shape: Shape, may_be_indefinite: bool) -> BandOfVariables | BandOfRows:
+    """The cheaper of the two. Only a definite Hessian can be eliminated."""
     plans: list[BandOfVariables | BandOfRows] = [BandOfVariables(shape)]
-    if not shape.hessian.size:
+    if not (shape.hessian.size or may_be_indefinite):
         plans.append(BandOfRows(shape))
     return min(plans, key=lambda plan: plan.cost)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from acgdjax._core.numerics import tiny
 from acgdjax._linalg.banded import best_band
-from acgdjax._linalg.dense import lu, solve_lu
+from acgdjax._linalg.dense import eigh, lu, solve_lu
 from acgdjax._linalg.saddle import INDIRECTION, MATRIX_SPEED, MOST_ENTRIES, Saddle, Shape, Solve
 from acgdjax._linalg.sparse import VALID, SparseMatrix, SparseSymmetric, outliers, take
 
@@ -19,9 +20,13 @@ _LAUNCH = 5e4
 
 
 class Bordered:
-    """In the core, the unknowns of the border keep only their diagonal entries."""
+    """In the core, the unknowns of the border keep only their diagonal entries.
 
-    def __init__(self, shape: Shape) -> None:
+    If the Hessian `may_be_indefinite`, the factors are NaN unless the inertia is a minimum's.
+    """
+
+    def __init__(self, shape: Shape, may_be_indefinite: bool = False) -> None:
+        self._may_be_indefinite = may_be_indefinite
         whole, n = shape.pattern(), shape.rows.shape[1]
         self._border = outliers(whole.row_lengths()).astype(np.int32)
         self._inside = ~np.isin(np.arange(whole.shape[0]), self._border)
@@ -33,7 +38,7 @@ class Bordered:
         edge = whole.select(self._edge)
         self._edge_places = np.searchsorted(self._border, edge.rows), edge.columns
 
-        self._plan = best_band(self._core)
+        self._plan = best_band(self._core, may_be_indefinite)
         self.band, count = self._plan.band, self._border.size
         solving = _READS * (self.band.size * self.band.block + INDIRECTION * self._core.rows.size)
         each = solving + inside.size * (_READS + count / MATRIX_SPEED)
@@ -57,7 +62,12 @@ class Bordered:
         coupled = jax.vmap(through_core)(edge)
         diagonal = take(jnp.concatenate([hessian.main, -jnp.ones(m, main.dtype)]), border)
         schur = edge[:, border] + jnp.diag(diagonal) - edge @ coupled.T
-        factors = lu(schur + shift * jnp.diag(jnp.diag(schur)))
+        schur += shift * jnp.diag(jnp.diag(schur))
+        if self._may_be_indefinite:
+            units = jnp.sqrt(jnp.abs(jnp.diag(schur)) + tiny(schur))
+            negative = jnp.sum(eigh(schur / jnp.outer(units, units))[0] < 0)
+            schur = jnp.where(negative == int(np.sum(border >= n)), schur, jnp.nan)
+        factors = lu(schur)
 
         def eliminate(side: Array) -> Array:
             inner = through_core(side)

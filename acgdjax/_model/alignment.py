@@ -11,6 +11,7 @@ from acgdjax._core.pytree import PyTree
 from acgdjax._model.constraints import (
     ForEach,
     Linear,
+    Nonlinear,
     Quadratic,
     SparseStack,
     Triplets,
@@ -172,6 +173,9 @@ def _align_rows(form: Any, name: str, labels: Labels) -> tuple[Any, Axis | None]
     """The form with no tables among its data, and the labels of its rows."""
     if isinstance(form, Linear):
         return _align_linear(form, name, labels)
+    if isinstance(form, Nonlinear):
+        form = form.replace(fn=_align_function(form.fn, name, labels))
+        return _align_limits(form, name, labels, None, is_function=True)
     if isinstance(form, Quadratic):
         (r,), rows = same_rows({f"{name}.r": form.r}, _rows_of(form.q, f"{name}.q"))
         return without_labels(form.replace(r=r), name), rows
@@ -196,18 +200,24 @@ def _rows_of(matrix: Any, name: str) -> Axis | None:
 
 def _align_linear(form: Linear, name: str, labels: Labels) -> tuple[Linear, Axis | None]:
     rows = _rows_of(form.A, f"{name}.A")
-    bounds = {f"{name}.lower": form.lower, f"{name}.upper": form.upper}
     is_function = callable(form.A)
     A = _align_function(form.A, name, labels) if is_function else without_labels(form.A, name)
+    return _align_limits(form.replace(A=A), name, labels, rows, is_function)
+
+
+def _align_limits(
+    form: Any, name: str, labels: Labels, rows: Axis | None, is_function: bool
+) -> tuple[Any, Axis | None]:
+    bounds = {f"{name}.lower": form.lower, f"{name}.upper": form.upper}
     # The rows of a function follow its inputs, and those of a square matrix may be the variables.
-    if rows is None and (is_function or A.shape[:1] == A.shape[1:]):
+    if rows is None and (is_function or form.A.shape[:1] == form.A.shape[1:]):
         for key, table in ((key, table_of(bound)) for key, bound in bounds.items()):
             if table is not None:
                 bounds[key] = labels.admit(table, key, range(table.ndim), reorder=is_function)
                 labels.use(bounds[key].axes, Pairing.UNLIKELY)
     (lower, upper), rows = same_rows(bounds, rows)
     lower, upper = without_labels((lower, upper), name)
-    return form.replace(A=A, lower=lower, upper=upper), rows
+    return form.replace(lower=lower, upper=upper), rows
 
 
 def _align_multipliers(multipliers: PyTree, rows: list[Any], labels: Labels) -> PyTree:

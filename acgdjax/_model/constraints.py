@@ -13,6 +13,7 @@ from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.checks import as_array, as_arrays, require_callable, require_ordered
 from acgdjax._model.function import hold
 from acgdjax._model.labels import Sourced, is_table
+from acgdjax._model.oracle import Oracle
 
 
 class Triplets(Record):
@@ -56,6 +57,34 @@ class Linear(Record):
         upper = as_array(self.upper, "Linear's upper")
         require_ordered(lower, upper, "Linear")
         self._set(A=read_matrix(self.A), lower=lower, upper=upper)
+
+
+class Nonlinear(Record):
+    """The rows `lower <= fn(x, *args) <= upper`. Equal limits make an equality.
+
+    A row's multiplier is positive at `upper` and negative at `lower`. With both limits, the solve
+    looks for a local minimum. With one it is convex by default, so `fn` must be convex below
+    `upper`, or concave above `lower`.
+
+    Args:
+        fn: A function that returns an array of any shape, or an `Oracle`.
+        lower: A number, or one for each row.
+        upper: A number, or one for each row.
+    """
+
+    fn: Any
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    _has_both_limits: bool = static(default=False, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fn, Oracle):
+            require_callable(self.fn, "Nonlinear's fn", "fn(x, *args), or an Oracle")
+        lower = as_array(self.lower, "Nonlinear's lower")
+        upper = as_array(self.upper, "Nonlinear's upper")
+        require_ordered(lower, upper, "Nonlinear")
+        has_both = all(is_traced(each) or not np.isinf(each).all() for each in (lower, upper))
+        self._set(fn=hold(self.fn), lower=lower, upper=upper, _has_both_limits=has_both)
 
 
 class Quadratic(Record):

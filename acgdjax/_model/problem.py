@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from acgdjax._core.pytree import PyTree, Record
+import numpy as np
+
+from acgdjax._core.pytree import PyTree, Record, static
 from acgdjax._model.checks import describe, require_callable
-from acgdjax._model.constraints import ForEach, Linear, Quadratic
+from acgdjax._model.constraints import ForEach, Linear, Nonlinear, Quadratic
 from acgdjax._model.function import hold
 from acgdjax._model.oracle import Oracle
 from acgdjax._model.regularizers import Regularizer
@@ -23,6 +25,7 @@ class Problem(Record):
     args: tuple[Any, ...]
     domain: PyTree
     regularizer: Regularizer | None
+    convex: bool | None = static(default=None)
 
     def __init__(
         self,
@@ -32,7 +35,13 @@ class Problem(Record):
         args: Any = (),
         domain: PyTree = None,
         regularizer: Regularizer | None = None,
+        convex: bool | None = None,
     ) -> None:
+        if not isinstance(convex, bool | np.bool_ | None):
+            raise TypeError(
+                f"convex must be True, False or None, but got {describe(convex)}. It chooses the "
+                "code to compile, so it cannot be traced."
+            )
         if not isinstance(objective, Oracle):
             require_callable(objective, "objective", "objective(x, *args), or an Oracle")
         if not isinstance(args, tuple | list):
@@ -56,11 +65,20 @@ class Problem(Record):
             args=tuple(args),
             domain=domain,
             regularizer=regularizer,
+            convex=None if convex is None else bool(convex),
         )
         for name, constraint in self.named_constraints():
-            if not isinstance(constraint, Linear | Quadratic | ForEach | Oracle):
-                forms = "g(x, *args), Linear, Quadratic, ForEach or Oracle (sets go in domain=)"
-                require_callable(constraint, name, forms)
+            if not isinstance(constraint, Linear | Nonlinear | Quadratic | ForEach | Oracle):
+                forms = "g(x, *args), Linear, Nonlinear, Quadratic, ForEach or Oracle"
+                require_callable(constraint, name, f"{forms} (sets go in domain=)")
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the solve looks for a local minimum, and so assumes no convexity."""
+        if self.convex is not None:
+            return not self.convex
+        forms = [form for _, form in self.named_constraints()]
+        return any(isinstance(form, Nonlinear) and form._has_both_limits for form in forms)
 
     def named_constraints(self) -> list[tuple[str, Any]]:
         """Each constraint, with the name by which errors refer to it."""
@@ -69,8 +87,16 @@ class Problem(Record):
         return [("constraints", self.constraints)]
 
     def map_forms(self, change: Callable[[str, Any], Any]) -> "Problem":
-        """Apply `change(name, form)` to the objective and to each constraint."""
+        """Apply `change(name, form)` to the objective and to each constraint.
+
+        Of a `Nonlinear`, it changes the function.
+        """
         objective = change("objective", self.objective)
-        forms = [change(name, form) for name, form in self.named_constraints()]
+        forms = [
+            form.replace(fn=change(name, form.fn))
+            if isinstance(form, Nonlinear)
+            else change(name, form)
+            for name, form in self.named_constraints()
+        ]
         constraints = forms if isinstance(self.constraints, list) else forms[0]
         return self.replace(objective=objective, constraints=constraints)

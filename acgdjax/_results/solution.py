@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from acgdjax._core.pytree import PyTree, Record
+from acgdjax._core.pytree import PyTree, Record, static
 from acgdjax._results.history import History
 from acgdjax._results.state import Residuals, Stats
-from acgdjax._results.status import ADVICE, KINKED, MESSAGES, Obstacle, Status
+from acgdjax._results.status import ADVICE, KINKED, MESSAGES, SOLVED_LOCALLY, Obstacle, Status
 
 
 class Solution(Record):
@@ -18,14 +18,16 @@ class Solution(Record):
     Attributes:
         x: The point, shaped like `x0`. When the default solver fails, the best point it saw.
         value: The objective plus the regularizer at `x`.
-        multipliers: One array for one constraint, a list for a list. For `Linear`, positive at
-            `upper` and negative at `lower`. On `INFEASIBLE`, the weights that show it.
+        multipliers: One array for one constraint, a list for a list. Positive at an upper limit
+            and negative at a lower. On `INFEASIBLE` or `LOCALLY_INFEASIBLE`, the weights of the
+            rows that conflict.
         status: An integer array that compares with `Status`.
         residuals: The `Residuals` at `x`.
         lower_bound: A proven lower bound on the optimum, or -inf where there is none.
         stats: The `Stats` of the work done.
         history: The `History` when it was asked for, otherwise `None`.
         obstacle: A code for the operation that `message` names if the solve stalls.
+        is_local: Whether the solve looked for a local minimum.
     """
 
     x: PyTree
@@ -37,6 +39,7 @@ class Solution(Record):
     stats: Stats
     history: History | None
     obstacle: Array | int = 0
+    is_local: bool = static(default=False)
 
     @property
     def success(self) -> Array:
@@ -76,6 +79,8 @@ class Solution(Record):
         )
 
     def _explain(self, status: Status) -> str:
+        if self.is_local and status == Status.SOLVED:
+            return SOLVED_LOCALLY
         advice = ADVICE.get(Obstacle(int(np.max(self.obstacle)))) if status in KINKED else None
         return f"{MESSAGES[status]} {advice}" if advice else MESSAGES[status]
 

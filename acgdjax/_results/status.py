@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     NONCONVEX = 4
     NONFINITE = 5
     STALLED = 6
+    LOCALLY_INFEASIBLE = 7
 
 
 class Restart(enum.IntEnum):
@@ -69,7 +70,8 @@ MESSAGES = {
     Status.NONCONVEX: (
         "The objective or a constraint curves downwards, so the problem is not convex. "
         "Constraints mean g(x) <= 0 with g convex: check each sign, that the functions given to "
-        "Linear are affine, and any hand-written derivative."
+        "Linear are affine, and any hand-written derivative. For a local minimum, pass "
+        "convex=False."
     ),
     Status.NONFINITE: (
         "A function or its gradient is NaN or infinite, and a shorter step does not help. Check "
@@ -80,7 +82,12 @@ MESSAGES = {
         "any hand-written derivative is right. For the paper's sliding methods, raise "
         "max_inner_steps."
     ),
+    Status.LOCALLY_INFEASIBLE: (
+        "The search ended at a local minimum of the violation, which is not zero. Feasible points "
+        "may lie elsewhere, so try another x0. The multipliers weigh the rows that conflict here."
+    ),
 }
+SOLVED_LOCALLY = "Solved to the tolerance. This is a local minimum, and there may be lower ones."
 
 # Said after the message of a status that a kink can cause.
 KINKED = (Status.MAX_STEPS, Status.NONFINITE, Status.STALLED)

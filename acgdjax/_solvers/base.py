@@ -38,13 +38,15 @@ class Solver(Record):
 
     # Whether the loop audits its verdicts. A user's solver has a measure of accuracy of its own.
     _is_audited: ClassVar[bool] = False
+    # Whether its steps and its verdicts hold only for convex problems.
+    _needs_convexity: ClassVar[bool] = False
 
     def init(self, problem: Problem | FlatProblem, x0: PyTree) -> State:
         """The state before the first step, with `x0` projected onto the domain."""
         with full_precision():
             x0, solver = as_arrays(x0, "x0"), self
             if isinstance(problem, Problem):
-                self.check(problem)
+                self._require_suitable(problem)
                 layout = Layout.of_variables(x0)
                 problem = measure_host_oracles(problem, x0, layout)
                 solver, structure = self._by_hand(problem, layout, None)
@@ -77,6 +79,14 @@ class Solver(Record):
     def finish(self, problem: FlatProblem, state: State) -> State:
         """Amend the last state before it becomes the solution. Optional."""
         return state
+
+    def _require_suitable(self, problem: Problem) -> None:
+        if problem.is_local and self._needs_convexity:
+            raise ValueError(
+                f"{type(self).__name__} solves only convex problems, but convex=False, or a "
+                "Nonlinear with both limits, asks for a local minimum. Leave out solver=."
+            )
+        self.check(problem)
 
     @property
     def _uses_structure(self) -> bool:

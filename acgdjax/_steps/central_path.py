@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select, when
-from acgdjax._core.numerics import LONG_ROUNDING, ROUNDING, epsilon
+from acgdjax._core.numerics import LONG_ROUNDING, ROUNDING, epsilon, probe
 from acgdjax._core.pytree import Record
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Direction, Iterate, Regularization, predictor_corrector
@@ -43,6 +43,9 @@ class Model(NamedTuple):
         damping: The multiple of the scaling's metric to add to the Hessian.
         least_gap: The duality gap below which the model is not to be trusted.
         push: How far a cold start moves off the bounds, beside each variable's size.
+        caution: The barrier's weight at a cold start, beside the scaling's work. A smaller one
+            keeps the start's neighbourhood, and so its local minimum.
+        jitter: How far it moves at random, so that no symmetry leads the steps to a saddle.
     """
 
     qp: QuadraticProgram
@@ -52,7 +55,29 @@ class Model(NamedTuple):
     lag: Array | float = 1.0
     damping: Array | float = 0.0
     least_gap: Array | float = 0.0
-    push: float = 1.0
+    push: Array | float = 1.0
+    caution: Array | float = 1.0
+    jitter: Array | None = None
+
+
+class Setup(NamedTuple):
+    """What a Newton system is made from, but for the model.
+
+    Attributes:
+        point: The trial point, with duals for every side.
+        held: The sides to keep as equalities.
+        paired: Those that stay interior.
+        regularization: What keeps it solvable.
+        given: At the start, the point with the slacks and duals of a cold start.
+        centre: An interior point near that.
+    """
+
+    point: Iterate
+    held: Array
+    paired: Array
+    regularization: Regularization
+    given: Iterate
+    centre: Iterate
 
 
 class Path(Record):
@@ -125,29 +150,40 @@ class Path(Record):
         return self.replace(trial=trial, base=self.trial, is_interior=no, threshold=threshold)
 
     def advance(self, model: Model, lifting: Lifting) -> tuple["Path", Direction]:
-        """Accept the trial point, and choose the next.
+        """Accept the trial point, and choose the next by Mehrotra's rule."""
+        setup, scaling = self.set_up(model, lifting), model.scaling
+        floor = epsilon(model.error) ** 2 * scaling.work  # against underflow
+        least_gap = jnp.maximum(model.least_gap, floor)
+        direction = predictor_corrector(model.qp, scaling, *setup[:4], least_gap)
+        reached = setup.point.plus(direction.length, direction.move)
+        return self.move_to(reached, direction.move.y, setup, model, lifting), direction
 
-        If the factorisation fails, the direction is NaN and the point is tried with a larger shift.
-        """
-        qp, scaling, error, eps = model.qp, model.scaling, model.error, epsilon(model.error)
-        crosses = model.crosses
+    def set_up(self, model: Model, lifting: Lifting) -> Setup:
+        """For a step from the trial point."""
+        qp, crosses = model.qp, model.crosses
         (point, active), (given, centre) = when(
             self.is_start,
             lambda: (self._guess(model, lifting), _cold_start(model, lifting, self.trial.y)),
             ((self.trial, self.active), (self.trial, self.trial)),
         )
         held = qp.equalities | (crosses & qp.inequalities & (active | (qp.room < 0)))
-        balance = self._rebalance(model)
-        regularization = Regularization(jnp.asarray(model.damping), balance, self.shift)
-        least_gap = jnp.maximum(model.least_gap, eps**2 * scaling.work)  # against underflow
-        paired = qp.inequalities & ~crosses
-        direction = predictor_corrector(qp, scaling, point, held, paired, regularization, least_gap)
+        damping, balance = jnp.asarray(model.damping), self._rebalance(model)
+        regularization = Regularization(damping, balance, self.shift)
+        return Setup(point, held, qp.inequalities & ~crosses, regularization, given, centre)
 
-        reached = point.plus(direction.length, direction.move)
+    def move_to(
+        self, reached: Iterate, move: Array, setup: Setup, model: Model, lifting: Lifting
+    ) -> "Path":
+        """The path after a step along `move`.
+
+        That is NaN if the factorisation failed, and the point is then tried with a larger shift.
+        """
+        point, held, _, regularization, given, centre = setup
+        error, crosses, eps = model.error, model.crosses, epsilon(model.error)
         # Of each pair, the member that shrinks faster is going to zero (Tapia's indicator).
         pressed = reached.slacks / point.slacks < reached.duals / point.duals
-        landed = _land(qp, lifting, reached, direction.move.y, held)
-        factored = jnp.isfinite(jnp.sum(direction.move.y))
+        landed = _land(model.qp, lifting, reached, move, held)
+        factored = jnp.isfinite(jnp.sum(move))
         stepped = select(crosses, landed, (reached, pressed))
         trial, active = select(factored, stepped, (self.trial, self.active))
         crosses &= factored
@@ -157,7 +193,7 @@ class Path(Record):
         base = select(self.is_interior, self.trial, self.base)
         growth = eps ** (-1 / _SHIFT_ATTEMPTS)
         shift = jnp.where(factored | self.is_start, self.shift / growth**0.5, self.shift * growth)
-        path = Path(
+        return Path(
             trial=trial.replace(y=lifting.contain(trial.y)),
             base=select(self.is_start, select(is_cold, given, centre), base),
             active=active,
@@ -165,9 +201,8 @@ class Path(Record):
             is_interior=is_cold | jnp.where(factored, ~crosses, self.is_interior),
             threshold=jnp.minimum(self.threshold, jnp.where(crosses, error / 2, CROSSOVER_ERROR)),
             shift=jnp.maximum(shift, ROUNDING * eps),
-            balance=balance,
+            balance=regularization.balance,
         )
-        return path, direction
 
     def _guess(self, model: Model, lifting: Lifting) -> tuple[Iterate, Array]:
         """The given point with all its duals, and the sides whose dual outweighs their slack."""
@@ -201,13 +236,15 @@ def _land(
 def _cold_start(model: Model, lifting: Lifting, y: Array) -> tuple[Iterate, Iterate]:
     """y, and an interior point near it at which every slack times its dual is the same."""
     qp, scaling, (lower, upper) = model.qp, model.scaling, (lifting.lower, lifting.upper)
-    margin = jnp.minimum(model.push * scaling.variables, MOST_PUSH * (upper - lower))
-    inside = lifting.contain(jnp.clip(y, lower + margin, upper - margin))
-    rows = jnp.maximum(jnp.abs(qp.room[:, : qp.num_rows]), scaling.rows)
+    share = model.caution**0.5  # of each slack's size, and of each dual's
+    margin = jnp.minimum(model.push * scaling.variables, share * MOST_PUSH * (upper - lower))
+    moved = y if model.jitter is None else y + model.jitter * scaling.variables * probe(y, 0)
+    inside = lifting.contain(jnp.clip(moved, lower + margin, upper - margin))
+    rows = jnp.maximum(jnp.abs(qp.room[:, : qp.num_rows]), share * scaling.rows)
 
     def slacks(y: Array) -> Array:
         return jnp.where(qp.inequalities, jnp.hstack([rows, jnp.stack([upper - y, y - lower])]), 1)
 
     positive = jnp.where(slacks(inside) > 0, slacks(inside), 1)
-    duals = jnp.where(qp.inequalities, scaling.work / positive, 0)
+    duals = jnp.where(qp.inequalities, model.caution * scaling.work / positive, 0)
     return Iterate(y, slacks(y), duals), Iterate(inside, positive, duals)

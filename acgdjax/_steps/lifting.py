@@ -89,25 +89,36 @@ class Lifting:
             cost = jnp.concatenate([l1 + cost, l1 - cost])
         lift: Any = self._dense if structure is None else structure.lift
         hessian, rows = lift(hessian, sub.jacobian, normals)
-        sums, m = normals @ y, sub.softness.size
+        room, m, sums = self.room(sub.lower, sub.upper, y), sub.softness.size, len(self._sums)
+        if self._is_ball.any() and duals is not None:
+            own = jnp.where(self._is_ball, jnp.maximum(duals[0, m : m + sums], 0), 0)
+            hessian = with_diagonal(hessian, own @ self.members)
+        return QuadraticProgram(
+            hessian=hessian,
+            cost=cost,
+            rows=rows,
+            room=room,
+            equality=room[0] == -room[1],
+            softness=jnp.pad(sub.softness, (0, sums + y.size)),
+            plan=structure.plan if structure else dense_plan(hessian, m + sums),
+        )
+
+    def room(self, lower: Array, upper: Array, y: Array) -> Array:
+        """That of every side at y, where the problem's rows may move by `lower` to `upper`."""
+        sums = self._normals(y) @ y
         least = [s.total if isinstance(s, SimplexSet) else -jnp.inf for s in self._sums]
         most = [s.total if isinstance(s, SimplexSet) else s.radius for s in self._sums]
         room = jnp.array(most, y.dtype) - sums
         if self._is_ball.any():
             room = jnp.where(self._is_ball, (jnp.array(most, y.dtype) ** 2 - sums) / 2, room)
-            own = 0 if duals is None else jnp.maximum(duals[0, m : m + sums.size], 0)
-            hessian = with_diagonal(hessian, jnp.where(self._is_ball, own, 0 * sums) @ self.members)
-        upper = jnp.concatenate([sub.upper, room, self.upper - y])
-        lower = jnp.concatenate([sub.lower, jnp.array(least, y.dtype) - sums, self.lower - y])
-        return QuadraticProgram(
-            hessian=hessian,
-            cost=cost,
-            rows=rows,
-            room=jnp.stack([upper, -lower]),
-            equality=lower == upper,
-            softness=jnp.pad(sub.softness, (0, upper.size - m)),
-            plan=structure.plan if structure else dense_plan(hessian, m + sums.size),
-        )
+        upper = jnp.concatenate([upper, room, self.upper - y])
+        lower = jnp.concatenate([lower, jnp.array(least, y.dtype) - sums, self.lower - y])
+        return jnp.stack([upper, -lower])
+
+    def penalty(self, simple: SimplePart, y: Array) -> Array:
+        """The regularizer, in which the sum of a variable's two parts is its absolute value."""
+        smooth = simple.replace(l1=None).value(self.recover(y))
+        return smooth if simple.l1 is None else smooth + jnp.sum(simple.l1 * sum(jnp.split(y, 2)))
 
     def guess_duals(self, qp: QuadraticProgram, y: Array, multipliers: Array) -> Array:
         """The duals of all the constraints, from those of the problem's rows."""

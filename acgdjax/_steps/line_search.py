@@ -56,6 +56,7 @@ class LineSearch(Record):
         remainder, rate_change, noise = (self.penalties @ each for each in terms)
         allowed = (1 - _SUFFICIENT_DECREASE) * self.decrease + _FORGIVEN * noise
         accepted = secant.finite & ~(self.is_on & (remainder + known_remainder > allowed))
+        accepted &= jnp.logical_not(secant.strays)
         # The lowest point of a parabola, or, for a function that is straight but for one turn,
         # the place where its two tangents meet.
         parabola = self.decrease / (2 * (remainder + known_remainder))

@@ -88,7 +88,7 @@ class Merit(Record):
         secant = compare(problem, self.anchor, at, sizes)
         accepted, cut = self.search.judge(secant, self._known_remainder(problem, path, 1.0))
         error = jnp.abs(jnp.abs(self.anchor.weights) @ secant.remainders - self.modelled / 2)
-        concave = secant.concave & jnp.any(self.anchor.move != 0)
+        concave = secant.concave & jnp.any(self.anchor.move != 0) & jnp.logical_not(secant.strays)
         return Verdict(
             accepted, secant.finite, cut, concave, jnp.where(self.search.is_on, error, 0)
         )

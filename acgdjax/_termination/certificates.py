@@ -12,6 +12,7 @@ from acgdjax._core.numerics import (
     largest,
 )
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._termination.residuals import Magnitudes, Scales, assess
 
 # Along an unbounded direction, infeasibility is shown up to this many times a variable's size.
 _VAST = (1e6, 1e3)
@@ -53,6 +54,25 @@ def shows_infeasible(
         change = jnp.maximum(change, exact)
     size = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) + height - change
     return miss + change > _SAFETY * ROUNDING * eps * size
+
+
+def violation_error(problem: FlatProblem, at: Evaluation, scales: Scales) -> Array:
+    """The largest residual of the point as a minimiser of the price of `problem`'s soft rows.
+
+    `scales.curvature` is that of the rows, weighted by the pulls of their violations.
+    """
+    assert problem.softness is not None
+    excess, none = problem.excess(at.rows), at.rows[:0]
+    pulls, stiffness = divide(excess, problem.softness), divide(excess != 0, problem.softness)
+    price, slope = pulls @ excess / 2, at.jacobian.rmatvec(pulls)
+    forces = at.jacobian.column_sums(jnp.abs(pulls))
+    curvature = scales.curvature + at.jacobian.column_squares(stiffness)
+    free = problem.replace(lower=none, upper=none, simple=problem.simple.without_regularizer())
+    call = at.replace(value=price, gradient=slope, rows=none)
+    # The price is its own size, even at the origin.
+    sizes = Magnitudes(forces, price[None], 0 * price[None])
+    scales = scales.replace(curvature=curvature, peak=price)
+    return assess(free, call, none, scales, sizes, jnp.zeros_like(slope)).residuals.worst
 
 
 def is_far(x: Array, start: Array) -> Array:

@@ -2,7 +2,8 @@
 
 The residuals trust the curvature at one point, which says nothing a step away. But a minimiser also
 minimises the Lagrangian over X, so any point of X where that is lower is a counterexample.
-A `Prox` is exempt, since the solve needs only its map, and its value may be a placeholder.
+A `Prox` is exempt, since the solve needs only its map, and its value may be a placeholder. So is
+a local minimum, which need not minimise the Lagrangian.
 """
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from acgdjax._core.control import when
 from acgdjax._core.numerics import ROUNDING, divide, epsilon, largest
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
 from acgdjax._termination.residuals import Assessment
+from acgdjax._termination.secant import leaves
 
 # Each ray gets this many probes. The shortest is where the tangent has fallen by this many
 # tolerances, since a convex function cannot refute the point any nearer.
@@ -25,7 +27,7 @@ def refute_by_record(
 
     A bound that is above the Lagrangian there came from a false plane, and is dropped.
     """
-    if problem.simple.custom:
+    if problem.simple.custom or problem.is_local:
         return judged
     is_false = judged.lower_bound > value + jnp.sum(problem.priced(rows, judged.multipliers))
     judged = judged.replace(lower_bound=jnp.where(is_false, -jnp.inf, judged.lower_bound))
@@ -39,7 +41,7 @@ def refute_by_probes(
 
     Nothing is evaluated if the lower bound proves the point, or if the curvature is constant.
     """
-    if is_quadratic(problem) or problem.simple.custom:
+    if is_quadratic(problem) or problem.simple.custom or problem.is_local:
         return judged
     proven = judged.value - judged.lower_bound <= problem.tol * judged.scales.objective
     due = enabled & (judged.residuals.worst <= problem.tol) & ~proven
@@ -95,6 +97,8 @@ def _probe(problem: FlatProblem, at: Evaluation, judged: Assessment) -> Array:
 
     def fall(move: Array) -> Array:
         point = jnp.clip(x + move, lower, upper)
-        return _fall(at, judged, problem.value(point), problem.rows(point))
+        rows = problem.rows(point)
+        is_outside = jnp.any(leaves(problem, at.rows, rows))  # where f need not be convex
+        return jnp.where(is_outside, 0, _fall(at, judged, problem.value(point), rows))
 
     return jnp.max(lax.map(fall, moves))

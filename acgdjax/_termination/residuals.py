@@ -195,7 +195,8 @@ def assess(
         _ratio(gap, objective) + eps,
     )
 
-    floor = simple.linear_minimum(slope)
+    # Without convexity a tangent bounds nothing.
+    floor = jnp.full_like(value, -jnp.inf) if problem.is_local else simple.linear_minimum(slope)
     bound = at.value + jnp.sum(priced) - slope @ x + floor
     terms = jnp.abs(at.value) + jnp.sum(jnp.abs(priced)) + work + jnp.abs(floor)
     bound = jnp.where(jnp.isfinite(terms), bound - 2 * ROUNDING * eps * terms, -jnp.inf)

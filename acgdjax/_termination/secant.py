@@ -9,11 +9,13 @@ from jax import Array
 
 from acgdjax._core.numerics import LONG_ROUNDING, by_precision, epsilon
 from acgdjax._core.pytree import Record
-from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
 
 # Downward curvature counts once it is this share of the change along the move. A share of the terms
 # (float64, float32) is added to that change, for rounding that is hidden inside the function.
 _CLEARLY, _HIDDEN = 1e-3, (1e-3, 1.0)
+# A row clearly holds if it has room for this share of a move.
+_CLEAR_ROOM = 1e-4
 
 
 class Anchor(Record):
@@ -62,11 +64,14 @@ class Secant(Record):
     """The functions along the move from an anchor.
 
     Attributes:
-        remainders: Each function's height above its tangent at the anchor.
+        remainders: Each function's height above its tangent at the anchor, or its depth below that
+            if its weight is negative.
         rate_changes: The change in each function's derivative along the move.
         noise: The rounding error in each function's value.
         finite: Whether the new call gave no NaN or infinity.
         concave: Whether some function clearly curves the wrong way.
+        strays: Whether the move left some row, and another function sags there. That one need be
+            convex only where the rows hold.
     """
 
     remainders: Array
@@ -74,6 +79,7 @@ class Secant(Record):
     noise: Array
     finite: Array
     concave: Array
+    strays: Array | bool
 
 
 def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) -> Secant:
@@ -85,24 +91,37 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
 
     # The tangents at both ends must show it, since one that is taken at a corner may be false.
     margin, back = sag_margin(swing, sizes, noise), changes - heights
-    down = with_objective(True, problem.upper < jnp.inf) & (jnp.maximum(heights, back) < -margin)
+    down = with_objective(anchor.weights[0] != 0, problem.upper < jnp.inf)
+    down &= jnp.maximum(heights, back) < -margin
     up = with_objective(False, problem.lower > -jnp.inf) & (jnp.minimum(heights, back) > margin)
     finite = jnp.all(jnp.isfinite(noise))
 
     # Convexity puts the height between zero and the change in the rate. Where rounding hides it,
     # the trapezium rule gives it from gradients, as in Hager and Zhang's line search.
-    changes = jnp.maximum(changes, 0)
+    heights, changes = _oriented(anchor, heights), _oriented(anchor, changes)
+    if problem.is_local:
+        remainders = jnp.where(jnp.abs(heights) > noise, heights, changes / 2)
+        return Secant(remainders, changes, noise, finite, jnp.array(False), False)
+    changes, strays = jnp.maximum(changes, 0), _strays(problem, anchor, values, heights < -margin)
     remainders = jnp.where(changes > noise, jnp.clip(heights, 0, changes), changes / 2)
-    return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up))
+    return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up), strays)
 
 
 def compare_values(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Secant:
     """The same from values alone, taking each function for a parabola along the move."""
     values, swing = _values(problem, anchor.point + anchor.move), jnp.abs(anchor.rates)
-    heights = values - anchor.values - anchor.rates
+    heights = _oriented(anchor, values - anchor.values - anchor.rates)
     noise = noise_of(anchor.values, values, sizes + swing)
     sags, heights = heights < -sag_margin(swing, sizes, noise), jnp.maximum(heights, 0)
-    return Secant(heights, 2 * heights, noise, jnp.isfinite(jnp.sum(noise)), jnp.any(sags))
+    finite, strays = jnp.isfinite(jnp.sum(noise)), _strays(problem, anchor, values, sags)
+    return Secant(heights, 2 * heights, noise, finite, jnp.any(sags), strays)
+
+
+def leaves(problem: FlatProblem, before: Array, after: Array) -> Array:
+    """The rows that clearly hold at their values `before`, and do not hold `after`."""
+    room = jnp.where(after > before, problem.upper - before, before - problem.lower)
+    change = jnp.abs(after - before)
+    return (room < change) & (room > _CLEAR_ROOM * change)
 
 
 def is_above_chord(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Array:
@@ -110,8 +129,13 @@ def is_above_chord(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Array:
     points = anchor.point + jnp.array([[0], [0.5], [1]], sizes.dtype) * anchor.move
     first, middle, last = jax.vmap(lambda x: _values(problem, x))(points)
     margin = sag_margin(jnp.abs(last - first), sizes, noise_of(first, last, sizes))
-    is_capped = with_objective(True, problem.upper < jnp.inf)
-    return jnp.any(is_capped & (middle - (first + last) / 2 > margin / 4))
+    return jnp.any(convex_sides(problem) * (middle - (first + last) / 2) > margin / 4)
+
+
+def convex_sides(problem: FlatProblem) -> Array:
+    """1 for each function that must be convex, -1 for one that must be concave, and else 0."""
+    sides = jnp.where(problem.upper < jnp.inf, 1, jnp.where(problem.lower > -jnp.inf, -1, 0))
+    return with_objective(jnp.ones_like(problem.tol), sides.astype(problem.tol.dtype))
 
 
 def noise_of(before: Array, after: Array, sizes: Array) -> Array:
@@ -127,6 +151,17 @@ def sag_margin(swing: Array, sizes: Array, noise: Array) -> Array:
 def with_objective(entry: Array | bool, rows: Array) -> Array:
     """Put the objective's entry ahead of the rows'."""
     return jnp.concatenate([jnp.asarray(entry)[None], rows])
+
+
+def _oriented(anchor: Anchor, values: Array) -> Array:
+    return jnp.where(anchor.weights < 0, -values, values)
+
+
+def _strays(problem: FlatProblem, anchor: Anchor, values: Array, sags: Array) -> Array | bool:
+    if is_quadratic(problem) or not problem.num_rows:  # a constant curvature is the same anywhere
+        return False
+    left = leaves(problem, anchor.values[1:], values[1:]) & ~sags[1:]
+    return jnp.any(left) & jnp.any(sags & (anchor.weights != 0)) & jnp.any(anchor.move != 0)
 
 
 def _values(problem: FlatProblem, x: Array) -> Array:

@@ -71,7 +71,7 @@ class ACGD(base.IterativeSolver):
     before the arguments of `fun`, or by the keyword `hyperparams_proj` or `hyperparams_prox`.
 
     Attributes:
-        fun: `fun(params, *args, **kwargs)`, smooth and convex.
+        fun: `fun(params, *args, **kwargs)`, which is smooth.
         constraints: As for `minimize`. Functions are called with the positional arguments of `fun`.
         projection: `projection(params, hyperparams)`, as in `jaxopt.projection`.
         prox: `prox(params, hyperparams, scaling)`, as in `jaxopt.prox`.
@@ -81,6 +81,7 @@ class ACGD(base.IterativeSolver):
         tol: As for `minimize`.
         verbose: Print a line after each `update`, and at the end of `run`.
         solver: As for `minimize`; `RestartedACGD()` by default.
+        convex: As for `minimize`.
     """
 
     fun: Callable[..., Any]
@@ -103,6 +104,7 @@ class ACGD(base.IterativeSolver):
     projection: Callable[..., PyTree] | None = None
     prox: Callable[..., PyTree] | None = None
     solver: Solver | None = None
+    convex: bool | None = None
 
     def __post_init__(self, operator: Callable[..., PyTree] | None) -> None:
         if operator is not None:
@@ -150,6 +152,7 @@ class ACGD(base.IterativeSolver):
             args=problem.args,
             domain=problem.domain,
             regularizer=problem.regularizer,
+            convex=problem.convex,
             solver=self.solver,
             tol=self.tol,
             max_steps=limit,
@@ -194,7 +197,12 @@ class ACGD(base.IterativeSolver):
         fun = self._function(kwargs)
         objective = Oracle(fun) if fun.has_grad else fun
         problem = Problem(
-            objective, self.constraints, args=args, domain=domain, regularizer=regularizer
+            objective,
+            self.constraints,
+            args=args,
+            domain=domain,
+            regularizer=regularizer,
+            convex=self.convex,
         )
         return problem, fun
 

@@ -19,7 +19,7 @@ from acgdjax._devices.placement import in_float64
 from acgdjax._driver.minimize import minimize
 from acgdjax._flat import host
 from acgdjax._flat.flat_problem import FlatProblem
-from acgdjax._model.constraints import Linear
+from acgdjax._model.constraints import Linear, Nonlinear
 from acgdjax._model.oracle import Oracle
 from acgdjax._results.solution import Solution
 from acgdjax._results.state import State
@@ -50,16 +50,18 @@ class Call:
         """The solution in NumPy arrays. Its multipliers are the linear rows', then the others'."""
         number = np.int32(next(_numbers) % 2**31)
         # The shape of this argument keeps programs with different numbers of rows apart.
-        rows = np.zeros(sum(np.count_nonzero(each.sides) for each in self.constraints))
+        lower, upper = _limits([each for each in self.constraints if each.function])
+        rows, curved = np.zeros(lower.size), Nonlinear(Oracle(_functions, host=True), lower, upper)
         _active[int(number)] = self
         try:
             with in_float64():
                 solution = minimize(
                     Oracle(_objective, host=True),
                     x0,
-                    [_linear_rows(self.constraints, x0.size), Oracle(_convex_rows, host=True)],
+                    [_linear_rows(self.constraints, x0.size), curved],
                     args=(number, rows),
                     domain=self.objective.box,
+                    convex=False,
                     solver=_Watched(RestartedACGD(), number),
                     **options,
                 )
@@ -122,11 +124,11 @@ def _objective(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[Any, np.nd
     return call.guard(compute, (np.nan, np.full_like(x, np.nan)))
 
 
-def _convex_rows(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _functions(x: np.ndarray, number: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     call = _active[int(number)]
 
     def compute() -> tuple[np.ndarray, np.ndarray]:
-        parts = [each.linearize_convex_rows(x) for each in call.constraints]
+        parts = [each.function.linearize(x) for each in call.constraints if each.function]
         values, matrices = zip((np.zeros(0), np.zeros((0, x.size))), *parts, strict=True)
         return np.concatenate(values), np.concatenate(matrices)
 
@@ -143,11 +145,15 @@ def _after_step(
 
 
 def _linear_rows(constraints: list[Rows], size: int) -> Linear:
+    constraints = [each for each in constraints if not each.function]
     matrices = [np.zeros((0, size)), *(each.matrix for each in constraints)]
     if any(map(sparse.issparse, matrices)):
         A = sparse.vstack([*map(sparse.csr_array, matrices)], dtype=float)
     else:
         A = np.vstack(matrices)
-    lower = np.concatenate([[], *(each.lower[each.linear] - each.offset for each in constraints)])
-    upper = np.concatenate([[], *(each.upper[each.linear] - each.offset for each in constraints)])
-    return Linear(A, lower, upper)
+    return Linear(A, *_limits(constraints))
+
+
+def _limits(constraints: list[Rows]) -> tuple[np.ndarray, np.ndarray]:
+    lower = np.concatenate([[], *(each.lower for each in constraints)])
+    return lower, np.concatenate([[], *(each.upper for each in constraints)])

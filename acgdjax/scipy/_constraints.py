@@ -1,4 +1,4 @@
-"""SciPy's constraints, sorted into linear rows and convex rows."""
+"""SciPy's constraints, as matrices and functions between limits."""
 
 from typing import Any
 
@@ -7,24 +7,15 @@ from scipy import optimize, sparse
 
 from acgdjax._model.checks import describe, require_choice, require_ordered
 from acgdjax._model.labels import Axis, Pairing, is_table, same_rows
-from acgdjax.scipy._differences import Differences, LeastStep
+from acgdjax.scipy._differences import LeastStep
 from acgdjax.scipy._functions import Function
 from acgdjax.scipy._numbers import as_real
 from acgdjax.scipy._options import read_least_step
 from acgdjax.scipy._variables import Variables
 
-# Curvature is probed within this fraction of each variable's size, or of 1 if that is more.
-_PROBE_RADIUS = 0.05
-_PROBES = 3
-
 
 class Rows:
-    """One SciPy constraint, `lower <= c(x) <= upper`.
-
-    Attributes:
-        linear: Which rows reach the solver as `matrix @ x + offset`.
-        sides: For each other row, 1 if its upper bound is imposed, -1 if its lower, 0 if neither.
-    """
+    """One SciPy constraint, `lower <= c(x) <= upper`, where c is a `function` or a `matrix`."""
 
     def __init__(
         self, name: str, function: Function | None, matrix: Any, lower: Any, upper: Any, size: int
@@ -39,19 +30,6 @@ class Rows:
             ) from None
         require_ordered(self.lower, self.upper, name)
         self.name, self.function, self.matrix = name, function, matrix
-        self.linear = np.full(size, function is None)
-        self.offset = np.zeros(self.linear.sum())
-        bounded = np.where(self.upper < np.inf, 1, np.where(self.lower > -np.inf, -1, 0))
-        self.sides = np.where(self.linear, 0, bounded)
-
-    def linearize_convex_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the Jacobian of the rows that reach the solver as g(x) <= 0."""
-        chosen = self.sides != 0
-        if self.function is None or not chosen.any():
-            return np.zeros(0), np.zeros((0, x.size))
-        values, matrix = self.function.linearize(x)
-        bounds, signs = np.where(self.sides > 0, self.upper, self.lower)[chosen], self.sides[chosen]
-        return signs * (values[chosen] - bounds), signs[:, None] * matrix[chosen]
 
     def weigh(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values of the user's own rows, and the gradient of their weighted sum."""
@@ -61,19 +39,6 @@ class Rows:
             return self.function.values(x), np.zeros_like(x)
         values, matrix = self.function.linearize(x)
         return values, weights[weights != 0] @ matrix[weights != 0]
-
-    def confirm(self, x: np.ndarray, tol: float) -> bool:
-        """Whether the rows that were simplified hold at `x`. One that is not affine raises."""
-        two_sided = np.isfinite(self.upper - self.lower)
-        if self.function is None or not two_sided.any():
-            return True
-        values, matrix = self.function.linearize(x)
-        margin = 2 * tol * (np.abs(matrix) @ np.abs(x)) + 1e-9 * (1 + np.abs(values))
-        drift = np.abs(values[self.linear] - self.matrix @ x - self.offset)
-        if np.any(drift > margin[self.linear]):
-            raise _not_affine(self.name)
-        dropped = np.where(self.sides > 0, self.lower - values, values - self.upper)
-        return not np.any((dropped > margin) & two_sided & ~self.linear)
 
 
 def name_constraints(constraints: Any) -> dict[str, Any]:
@@ -129,10 +94,7 @@ def read_constraint(constraint: Any, name: str, variables: Variables, step: Leas
         lower = variables.align_inside(lower, f"{name}.lb", Pairing.UNLIKELY)
         upper = variables.align_inside(upper, f"{name}.ub", Pairing.UNLIKELY)
     lower, upper = _by_rows(lower, upper, function.rows, name)
-    rows = Rows(name, function, np.zeros((0, x0.size)), lower, upper, values.size)
-    if np.isfinite(rows.upper - rows.lower).any():
-        _sort_two_sided_rows(rows, function, x0, values)
-    return rows
+    return Rows(name, function, None, lower, upper, values.size)
 
 
 def _by_rows(lower: Any, upper: Any, labels: Axis | None, name: str) -> list[Any]:
@@ -145,56 +107,4 @@ def _read_matrix(matrix: Any, name: str) -> Any:
     matrix = sparse.csr_array(matrix)
     return sparse.csr_array(
         (as_real(matrix.data, name), matrix.indices, matrix.indptr), matrix.shape
-    )
-
-
-def _sort_two_sided_rows(
-    rows: Rows, function: Function, x0: np.ndarray, values: np.ndarray
-) -> None:
-    """Only an affine row is convex on both sides, so a curved one keeps its convex side alone.
-
-    That solves the problem if the other side holds at the answer, which `Rows.confirm` checks.
-    """
-    two_sided = np.isfinite(rows.upper - rows.lower)
-    radii = _PROBE_RADIUS * np.maximum(np.abs(x0), 1)
-    with np.errstate(all="ignore"):
-        curvatures = _curvatures(function, x0, radii)
-    rows.linear = two_sided & (curvatures == 0)
-    if np.any((rows.lower == rows.upper) & ~rows.linear):
-        raise _not_affine(rows.name)
-    rows.sides = np.where(two_sided, np.where(curvatures < 0, -1, 1) * ~rows.linear, rows.sides)
-    if rows.linear.any():
-        rows.matrix = _affine_slopes(function, x0, values, radii, rows.linear)
-        rows.offset = values[rows.linear] - rows.matrix @ x0
-
-
-def _curvatures(function: Function, x0: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """For each row, chords' height above its graph: positive if convex, and zero if affine."""
-    box, random = function.box, np.random.default_rng(0)
-    low, high = np.maximum(x0 - radii, box.lower), np.minimum(x0 + radii, box.upper)
-    total = np.zeros(())
-    for a, b in random.uniform(low, high, (_PROBES, 2, x0.size)):
-        first, middle, last = (function.values(point) for point in (a, (a + b) / 2, b))
-        height = first + last - 2 * middle
-        noise = 1e-13 * np.abs(middle) + 1e-9 * np.abs(last - first)
-        total = total + np.where(np.abs(height) <= noise, 0, height)
-    return total
-
-
-def _affine_slopes(
-    function: Function, x0: np.ndarray, values: np.ndarray, radii: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    if function.has_jacobian:
-        return function.linearize(x0)[1][chosen]
-    # Long steps are exact on an affine row. The second pass outgrows a large constant term.
-    differences = Differences(function.values, x0, values, function.box)
-    steepest = np.abs(differences.chords(radii)[chosen]).max(axis=1)
-    lengths = np.abs(values[chosen])[steepest > 0] / steepest[steepest > 0]
-    return differences.chords(np.maximum(radii, _PROBE_RADIUS * lengths.max(initial=0)))[chosen]
-
-
-def _not_affine(name: str) -> ValueError:
-    return ValueError(
-        f"{name} is an equality or a two-sided constraint on a nonlinear function, which is not "
-        "convex. Relax it to an inequality, or use a method for nonconvex problems such as SLSQP."
     )

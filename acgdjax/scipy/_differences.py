@@ -47,11 +47,6 @@ class Differences:
         with np.errstate(all="ignore"):
             return np.stack([self._resolved_column(*each) for each in enumerate(steps)], axis=1)
 
-    def chords(self, steps: np.ndarray) -> np.ndarray:
-        """The Jacobian, from exactly these steps."""
-        with np.errstate(all="ignore"):
-            return np.stack([self._column(*each)[0] for each in enumerate(steps)], axis=1)
-
     def _resolved_column(self, index: int, step: float) -> np.ndarray:
         """Beside a large value a short step changes nothing, which would pass for an optimum."""
         sizes = np.abs(self._values)

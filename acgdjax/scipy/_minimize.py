@@ -35,7 +35,7 @@ def minimize(
     disp: bool = False,
     **options: Any,
 ) -> OptimizeResult:
-    """Minimise a convex NumPy function, in float64. Pass this as SciPy's `method`, or call it.
+    """Find a local minimum of a NumPy function, in float64. Pass this as SciPy's `method`.
 
     Functions are evaluated only within the bounds, and an exception in one reaches the caller.
     Problems with the same numbers of variables and rows share one compilation.
@@ -50,7 +50,7 @@ def minimize(
         hessp: Not used.
         bounds: A `Bounds`, or `(min, max)` pairs with `None` for no bound, or a table of them.
         constraints: `LinearConstraint`, `NonlinearConstraint` or dicts, where `"ineq"` means
-            `fun(x) >= 0`. An equality must be affine.
+            `fun(x) >= 0`.
         callback: `callback(xk)`, `callback(xk, state)` or `callback(intermediate_result)`, after
             each step. To stop, raise `StopIteration`, or return `True` from the last two.
         tol: As for `acgdjax.minimize`.

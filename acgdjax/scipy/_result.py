@@ -53,14 +53,12 @@ def describe_point(
 
 def _deal(constraints: list[Rows], multipliers: Any) -> list[np.ndarray]:
     """Deal the solver's two arrays of multipliers back to the user's constraints."""
-    dealt = [np.zeros(rows.linear.size) for rows in constraints]
+    dealt = [np.zeros(rows.lower.size) for rows in constraints]
     if multipliers is not None:
-        linear, convex = multipliers
+        left = list(multipliers)
         for rows, own in zip(constraints, dealt, strict=True):
-            chosen = rows.sides != 0
-            own[rows.linear], linear = np.split(linear, [rows.linear.sum()])
-            own[chosen], convex = np.split(convex, [chosen.sum()])
-            own[chosen] *= rows.sides[chosen]
+            kind = rows.function is not None
+            own[:], left[kind] = np.split(left[kind], [own.size])
     return dealt
 
 

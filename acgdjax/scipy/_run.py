@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from acgdjax._results.status import MESSAGES, Status
+from acgdjax._results.status import MESSAGES, SOLVED_LOCALLY, Status
 from acgdjax.scipy._bridge import Call
 from acgdjax.scipy._callback import Callback
 from acgdjax.scipy._constraints import Rows
@@ -20,11 +20,7 @@ _WORK = ("nit", "niter", "nfev", "njev", "constr_nfev", "constr_njev", "executio
 _MESSAGES: dict[int, str] = {
     **{int(status): message for status, message in MESSAGES.items()},
     Status.MAX_STEPS: "The tolerance was not met within maxiter steps. Raise maxiter or tol.",
-    Status.NONCONVEX: (
-        "The problem is not convex. fun must be convex, as must a function with an upper bound. "
-        "One with a lower bound, such as an 'ineq' dict (fun(x) >= 0), must be concave. Check "
-        "each sign, and any jac."
-    ),
+    Status.SOLVED: SOLVED_LOCALLY,
     # Programs compare this with the message of SciPy's own methods.
     _STOPPED: "`callback` raised `StopIteration`.",
 }
@@ -58,9 +54,8 @@ class Run:
         solution = call.solve(x0, tol=tol, max_steps=left)
         x, self._steps = np.array(solution.x), before + int(solution.stats.steps)
         status = _STOPPED if call.stopped else Status(int(solution.status))
-        confirmed = [rows.confirm(x, max(tol, self._options.tol)) for rows in self._constraints]
-        if not all(confirmed) and status in (Status.SOLVED, Status.UNBOUNDED):
-            status = Status.NONCONVEX
+        if status == Status.LOCALLY_INFEASIBLE and not any(e.function for e in self._constraints):
+            status = Status.INFEASIBLE  # the violation of linear rows has no other minimum
         if status == Status.SOLVED:
             self.error = min(tol, float(solution.residuals.worst))
         return self._describe(x, solution.multipliers, status)

@@ -83,7 +83,7 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     fixed = [accelerated(metric), accelerated(metric, "exact")][: 1 + has_exact_steps]
 
     wants_newton = metric == "dense" or (metric == "auto" and traits.is_newton_cheap)
-    is_interior = wants_newton and factorizes and traits.has_hessian
+    is_interior = wants_newton and factorizes and (traits.has_hessian or problem.is_local)
     pivots = metric == "auto" and (traits.has_small_dual or traits.working_set > 0)
     # Envelopes are flat but near their kinks, which only a learnt metric can follow.
     learns = step != "exact" and (traits.is_learning_worthwhile or traits.has_kinks)
@@ -92,10 +92,11 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     table: list[tuple[bool, list[Method]]] = [
         (simple.is_euclidean_only, [accelerated("identity")]),
         (metric in ("identity", "diagonal"), fixed),
-        (metric == "limited_memory", [limited, accelerated("diagonal")]),
+        (metric == "limited_memory", [limited, accelerated("diagonal")][: 2 - problem.is_local]),
         (traits.is_sparse, [interior] if is_interior else [limited, interior]),
         (is_interior and pivots, [ActiveSet(traits.working_set, traits.has_small_dual), interior]),
         (is_interior, [interior]),
+        (problem.is_local, [limited, interior] if factorizes and traits.fits else [limited]),
         (wants_newton and traits.has_kinks, [proximal]),
         (metric == "dense", [newton]),
         (learns, [limited, fallback]),
@@ -113,6 +114,11 @@ def _refuse_conflicts(problem: FlatProblem, metric: str, step: str, jacobian: st
         raise ValueError(
             f"metric={metric!r} does not apply: Projection, Prox, and GroupLasso on a Ball are "
             "Euclidean only. Use metric='identity' or 'auto'."
+        )
+    if problem.is_local and metric == "dense" and (step == "sliding" or not simple.is_conic):
+        raise ValueError(
+            "For a local minimum, metric='dense' does not apply to step='sliding' or GroupLasso, "
+            "whose steps need a definite Hessian. Use metric='limited_memory' or 'auto'."
         )
     if step == "exact" and not simple.is_polyhedral:
         raise ValueError(

@@ -10,12 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import by_precision, count, divide, largest, tiny
+from acgdjax._core.numerics import by_precision, count, default_tolerance, divide, largest, tiny
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._results.status import Restart
 from acgdjax._solvers.default.methods.method import Report
-from acgdjax._termination.certificates import is_far, shows_infeasible, shows_unbounded
+from acgdjax._termination.certificates import (
+    is_far,
+    shows_infeasible,
+    shows_unbounded,
+    violation_error,
+)
+from acgdjax._termination.residuals import is_feasible
 
 # A point proves feasibility at this residual (float64, float32), far below the default tolerances,
 # so that rows which conflict by about the tolerance do not pass.
@@ -25,6 +31,10 @@ _PROVEN = (1e-8, 2e-6)
 _NEARER = (1.0, 1e-2)
 # A method that is stuck starts again from its point, where it measures the problem anew.
 _MOST_RETRIES = 2
+# Towards a local minimum each restoration after the first counts too, and may open a new way.
+_LOCAL_RETRIES = 6
+# There a row's size is that of a move of at least this share of the mean length.
+_SHORTEST = 0.1
 
 
 class Goal(Record):
@@ -54,7 +64,7 @@ class Restoration(Record):
     Attributes:
         goal: What the method minimises now.
         is_due: Whether restoration begins at the next point.
-        is_spent: Whether it has begun. It runs at most once.
+        is_spent: Whether it has begun. On a convex problem it runs at most once.
         is_proven: Whether it found a feasible point.
         start: The first point, or that feasible one.
         start_value: The value there.
@@ -107,19 +117,21 @@ def diagnose(
     feasibility, extent = judged.residuals.feasibility, judged.scales.extent
     runaway = shows_unbounded(problem, at, old.start, old.start_value - judged.value)
     runaway &= judged.lower_bound == -jnp.inf
-    planes, curvature = report.below() if report.below else (at, judged.scales.curvature)
-    curvature = jnp.where(restores, curvature, 0)
-    proof = problem.num_rows > 0 and shows_infeasible(
-        problem, planes, report.duals, extent, curvature
-    )
+    proof = problem.num_rows > 0 and _shows_conflict(problem, old.goal, report, is_stalled)
+    may_enter, most_retries = ~old.is_spent, _MOST_RETRIES
+    if problem.is_local and problem.num_rows:  # where feasibility may be lost again
+        runaway &= is_feasible(feasibility)
+        may_enter, most_retries = ~restores & (old.retries < _LOCAL_RETRIES), _LOCAL_RETRIES
 
     # Far out, rounding hides any miss, so restoration goes back to the start.
-    is_lost = ~old.is_spent & is_far(at.point, old.start) & (runaway | is_stuck)
-    is_feasible = feasibility <= by_precision(feasibility, *_PROVEN)
-    enters = ~old.is_spent & ~is_lost & (old.is_due | (is_stuck & ~is_feasible))
-    succeeds, leaves = restores & is_feasible, restores & (is_feasible | is_stalled)
+    is_lost = (
+        may_enter & ~(runaway & old.is_proven) & is_far(at.point, old.start) & (runaway | is_stuck)
+    )
+    is_met = feasibility <= by_precision(feasibility, *_PROVEN)
+    enters = may_enter & ~is_lost & (old.is_due | (is_stuck & ~is_met))
+    succeeds, leaves = restores & is_met, restores & (is_met | is_stalled)
     changes = is_lost | enters | leaves
-    retries = is_stuck & ~changes & ~restores & (old.retries < _MOST_RETRIES)
+    retries = is_stuck & ~changes & ~restores & (old.retries < most_retries)
     goal = select(leaves, Goal.optimality(problem), old.goal)
     restoration = Restoration(
         goal=select(enters, _least_squares(problem, at, extent), goal),
@@ -128,7 +140,7 @@ def diagnose(
         is_proven=old.is_proven | succeeds,
         start=jnp.where(succeeds, at.point, old.start),
         start_value=jnp.where(succeeds, judged.value, old.start_value),
-        retries=old.retries + retries,
+        retries=old.retries + (retries | (enters & old.is_spent)),
     )
     return Diagnosis(
         restoration,
@@ -138,10 +150,25 @@ def diagnose(
     )
 
 
+def _shows_conflict(problem: FlatProblem, goal: Goal, report: Report, is_stalled: Array) -> Array:
+    """Whether the rows cannot be met: anywhere if they are convex, and otherwise nearby."""
+    scales = report.judged.scales
+    planes, curvature = report.below() if report.below else (report.at, scales.curvature)
+    curvature = jnp.where(goal.is_restoration, curvature, 0)
+    if not problem.is_local:
+        return shows_infeasible(problem, planes, report.duals, scales.extent, curvature)
+    error = violation_error(goal.pose(problem), planes, scales.replace(curvature=curvature))
+    tol = default_tolerance(error)
+    is_least = error <= jnp.where(is_stalled, tol**0.5, tol)
+    return goal.is_restoration & is_least & ~is_feasible(report.judged.residuals.feasibility)
+
+
 def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:
     """The sum of the squared violations, each beside the size of its row."""
     excess, norms = jnp.abs(problem.excess(at.rows)), at.jacobian.row_sums(jnp.ones_like(extent))
     at_origin = norms * largest(divide(excess, norms))
     sizes = jnp.where(largest(extent) > 0, at.jacobian.row_sums(extent), at_origin) + excess
+    if problem.is_local:  # where a row with hardly any terms would be all that the steps attend to
+        sizes = jnp.maximum(sizes, _SHORTEST * norms * jnp.mean(divide(sizes, norms)))
     sizes = jnp.where(sizes > 0, jnp.minimum(sizes, 1 / tiny(sizes)), 1)
     return Goal(jnp.zeros_like(problem.tol), sizes**2)

@@ -11,7 +11,7 @@ from acgdjax._audit.corners import inside, may_have_pole
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count, divide
 from acgdjax._core.pytree import Record, static
-from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.flat_problem import FlatProblem, has_linear_rows, is_quadratic
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.structure import Structure
 from acgdjax._jaxpr.staging import is_traced
@@ -25,6 +25,7 @@ from acgdjax._solvers.base import Solver, Stage, counted
 from acgdjax._solvers.default.by_hand import ByHand
 from acgdjax._solvers.default.lost_carry import advance_without_carry, has_lost_carry
 from acgdjax._solvers.default.methods.active_set import ActiveSet
+from acgdjax._solvers.default.methods.interior_point import InteriorPoint
 from acgdjax._solvers.default.methods.method import KinkMethod, Report, Situation
 from acgdjax._solvers.default.metrics.diagonal import diagonal_metric
 from acgdjax._solvers.default.policy import Policy, choose
@@ -43,13 +44,14 @@ from acgdjax._termination.refutation import (
     reject_if_inflated,
     reject_if_too_far,
 )
-from acgdjax._termination.residuals import Scales
+from acgdjax._termination.residuals import Scales, is_feasible
 from acgdjax._termination.secant import with_objective
 
 # A method is stuck when it has used one of this many parts of its patience.
 _STUCK_PARTS = 3
 # The second method goes on from the first one's point if its error is below this.
 _USEFUL_ERROR = 0.1
+_CONCLUSIVE = [Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED]
 
 
 class Carry(Record):
@@ -128,11 +130,12 @@ class RestartedACGD(Solver):
         """Unless the last point is the answer or the evidence, return the best one."""
         if has_lost_carry(state):
             return state
-        stands = jnp.isin(state.status, count([Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED]))
+        conflicts = state.status == _infeasible(problem)
+        stands = conflicts | jnp.isin(state.status, count(_CONCLUSIVE))
         state = select(stands, state, state.carry.progress.best.into(state))
         weights = divide(state.multipliers, jnp.sum(jnp.abs(state.multipliers)))
         return state.replace(
-            multipliers=jnp.where(state.status == Status.INFEASIBLE, weights, state.multipliers),
+            multipliers=jnp.where(conflicts, weights, state.multipliers),
             lower_bound=jnp.where(state.status == Status.NONCONVEX, -jnp.inf, state.lower_bound),
         )
 
@@ -172,6 +175,12 @@ class RestartedACGD(Solver):
             is_definite=isinstance(methods[0], ActiveSet) & (index == 0),  # it tests its pivots
             has_factorized=index == len(methods) - 1 if is_dense else None,
         )
+        if problem.is_local:
+            first, posed = methods[0], carry.restoration.goal.pose(problem)
+            bends = (
+                first.bends(posed, states[0], scales) if isinstance(first, InteriorPoint) else None
+            )
+            evidence = evidence._replace(posed=posed, bends=bends)
         if not has_kinks(problem):
             return evidence
         found, curvature = cast(KinkMethod, methods[0]).face(
@@ -186,6 +195,10 @@ class RestartedACGD(Solver):
 
     def _policy(self, problem: FlatProblem) -> Policy:
         return choose(problem, self.metric, self.step_method, self.jacobian)
+
+
+def _infeasible(problem: FlatProblem) -> Status:
+    return Status.LOCALLY_INFEASIBLE if problem.is_local else Status.INFEASIBLE
 
 
 def _measured_anew(problem: FlatProblem, state: State) -> Scales:
@@ -211,10 +224,29 @@ def _step(policy: Policy, index: int, problem: FlatProblem, state: State) -> Sta
         start = carry.restoration.start
         start = when(on_edge, lambda: inside(problem, start), start)
         carry = carry.replace(restoration=carry.restoration.replace(start=start))
-    state = _review(problem, state.replace(carry=carry), report, on_edge)
+    state, report = _excuse_concavity(problem, state.replace(carry=carry), report)
+    state = _review(problem, state, report, on_edge)
     if index + 1 < len(policy.methods):
         return _hand_over_if_due(policy, problem, state, report, on_edge)
     return _recover_if_stuck(policy, problem, state, report, on_edge)
+
+
+def _excuse_concavity(problem: FlatProblem, state: State, report: Report) -> tuple[State, Report]:
+    """f need be convex only where the rows hold, so a solve outside them first goes there."""
+    if (
+        problem.is_local
+        or is_quadratic(problem)
+        or not (problem.num_rows and has_linear_rows(problem))
+    ):
+        return state, report
+    restoration = state.carry.restoration
+    is_outside = ~is_feasible(state.residuals.feasibility) & ~restoration.is_spent
+    is_excused = report.concave & is_outside
+    # What the solve has seen out there proves nothing.
+    state = state.replace(lower_bound=jnp.where(is_excused, -jnp.inf, state.lower_bound))
+    return state, report._replace(
+        concave=report.concave & ~is_excused, struggles=report.struggles | is_excused
+    )
 
 
 def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array | None) -> State:
@@ -244,7 +276,7 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
     )
     refused = carry.replace(progress=progress.replace(refusals=progress.refusals + 1))
     # Far out, rounding can pass for downward curvature.
-    is_concave = report.concave & ~is_far(state.point, restoration.start)
+    is_concave = not problem.is_local and report.concave & ~is_far(state.point, restoration.start)
     state = select(report.accepted, moved, state.replace(carry=refused))
     error = state.residuals.worst
     state = state.replace(
@@ -300,7 +332,7 @@ def _recover_if_stuck(
         carry=carry.replace(restoration=restoration),
     )
     is_stalled &= is_open & (problem.tol > 0) & (diagnosis.restart == Restart.NONE)
-    state = state.conclude(diagnosis.is_infeasible, Status.INFEASIBLE)
+    state = state.conclude(diagnosis.is_infeasible, _infeasible(problem))
     state = state.conclude(diagnosis.is_unbounded, Status.UNBOUNDED)
     state = state.conclude(is_stalled, Status.STALLED)
     x = jnp.where(restoration.is_due, restoration.first_point(problem), state.point)

@@ -29,6 +29,7 @@ from acgdjax._jaxpr.graph import Graph
 from acgdjax._jaxpr.staging import is_key, is_traced, split, stage
 from acgdjax._jaxpr.varying import in_shard_map
 from acgdjax._kinks.families import Kinks, has_kinks, plane
+from acgdjax._kinks.planes import with_planes
 from acgdjax._linalg.jacobians import SparseJacobian
 from acgdjax._linalg.saddle import MATRIX_SPEED, PASSES
 from acgdjax._linalg.sparse import Pattern
@@ -119,6 +120,7 @@ class _Search:
         """The Hessian's product with the tangent, then what gives each other pattern."""
         lifting = Lifting(problem.simple, x)
         self._is_split, self._sums = lifting.split, Pattern.of(lifting.members)
+        self._is_local = problem.is_local
         self._heights = [block.size for block in problem.blocks]
         self._is_traced = [isinstance(block, FunctionBlock) for block in problem.blocks]
         self._families, arguments = [], []
@@ -126,7 +128,7 @@ class _Search:
             kinks = Kinks(problem)
             self._families, slopes = kinks.families, kinks.filled(1, per_kink=False)
             arguments = jax.jvp(lambda x: kinks(x, plane, slopes)[1], (x,), (tangent,))[1]
-            problem = kinks.replaced(plane, slopes, affine=True)
+            problem = with_planes(kinks, slopes)
         terms = curved_terms(problem, jnp.ones(1 + problem.num_rows, x.dtype))[0]
         results = [jax.jvp(gradient_of(terms), (x,), (tangent,))[1]]
         self._is_stored = []
@@ -158,7 +160,13 @@ class _Search:
             for cone, shape, _ in self._families
         ]
         structure = Structure(
-            Pattern.of(hessian), rows, self._is_traced, self._is_split, self._sums, kinks
+            Pattern.of(hessian),
+            rows,
+            self._is_traced,
+            self._is_split,
+            self._sums,
+            kinks,
+            self._is_local,
         )
         return structure if _pays(structure) else None
 

@@ -25,6 +25,8 @@ _SMALL, CHEAP, _CHEAP_WITH_LINEAR_ROWS = 500, 10, 30
 # A sparse Newton step may cost this many, if the rows are too many for the limited-memory method to
 # hold. Sliding over them then takes thousands of steps, or never finishes.
 _CHEAP_WITH_MANY_ROWS = 1000
+# Towards a local minimum, first-order steps take hundreds of gradients where Newton's take tens.
+_CHEAP_LOCALLY = 100
 # Each change of an active set updates a square matrix with a row for each row and bound. That
 # beats interior-point steps while it stays in cache, unless it is far larger than their matrix.
 _MOST_DUALS, _FEW_DUALS, _DUALS_PER_VARIABLE = 256, 64, 4
@@ -88,15 +90,19 @@ def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
     first_order = _LAUNCH + oracle + sliding
     ratio = 2 + min(round((hessian + factoring) / first_order), _MOST_RATIO)
     is_dear = structure is None and hessian > 2 * (first_order + factoring)
-    renewal: Renewal = "when stale" if is_dear and not kinks.families else "always"
+    renewal: Renewal = (
+        "when stale" if is_dear and not (kinks.families or problem.is_local) else "always"
+    )
     if structure is not None:
         is_cheap = ratio <= (
             _CHEAP_WITH_LINEAR_ROWS
-            if has_few_rows and not kinks.families
+            if has_few_rows and not (kinks.families or problem.is_local)
             else _CHEAP_WITH_MANY_ROWS
         )
     elif kinks.families:  # first-order steps take thousands of gradients there
         is_cheap = fits
+    elif problem.is_local:  # where second derivatives save far more steps
+        is_cheap = fits and (not has_few_rows or (width <= _SMALL and ratio <= _CHEAP_LOCALLY))
     else:
         is_cheap = ratio <= (_CHEAP_WITH_LINEAR_ROWS if has_linear_rows(problem) else CHEAP)
         is_cheap &= fits and width <= _SMALL
@@ -139,7 +145,8 @@ def _kinks_fit(kinks: Kinks) -> bool:
 
 def _active_set(problem: FlatProblem) -> tuple[bool, int]:
     n, m, simple = problem.num_variables, problem.num_rows, problem.simple
-    if not is_quadratic(problem, rows=1) or is_split(simple) or not simple.is_polyhedral:
+    is_convex_program = is_quadratic(problem, rows=1) and not problem.is_local
+    if not is_convex_program or is_split(simple) or not simple.is_polyhedral:
         return False, 0
     duals = m + (0 if simple.is_smooth else n)
     has_small_dual = 0 < duals <= min(_MOST_DUALS, max(_FEW_DUALS, _DUALS_PER_VARIABLE * n))

@@ -61,7 +61,7 @@ class Memory(Record):
 class AdaptiveSolver(Solver):
     """A solver that searches for L, and stops on an absolute gap."""
 
-    _is_audited = True
+    _is_audited = _needs_convexity = True
 
     if TYPE_CHECKING:
         # Subclasses declare the fields, each in the order of its own signature.

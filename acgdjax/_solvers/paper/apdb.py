@@ -59,7 +59,7 @@ class APDB(Solver):
     """
 
     last_iterate: bool = static(default=False, kw_only=True)
-    _is_audited = True
+    _is_audited = _needs_convexity = True
 
     def __post_init__(self) -> None:
         options.read_all(self)

@@ -18,7 +18,7 @@ from acgdjax._termination.residuals import Scales
 class FixedSolver(Solver):
     """A solver that trusts its `smoothness`, and stops on the residuals."""
 
-    _is_audited = True
+    _is_audited = _needs_convexity = True
 
     if TYPE_CHECKING:
         # Subclasses declare the fields, each in the order of its own signature.

@@ -205,7 +205,7 @@ class Accelerated(NamedTuple):
             accepted=accepted,
             conclusive=is_measured,
             finite=secant.finite,
-            concave=secant.concave & ~is_start,
+            concave=secant.concave & ~is_start & jnp.logical_not(secant.strays),
             work={
                 "gradient_calls": 1 + calls,
                 "hessian_calls": renews,

@@ -4,11 +4,13 @@ Rows and bounds have slacks. Each kink is a cone whose variables are eliminated,
 system is no larger than a smooth problem's. A step calls the oracle once and factorises once.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._audit.claim import Bends
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count
 from acgdjax._flat.flat_problem import (
@@ -21,12 +23,15 @@ from acgdjax._flat.flat_problem import (
 from acgdjax._kinks.planes import Planes
 from acgdjax._solvers.default.methods.interior_state import InteriorState, NewtonStep
 from acgdjax._solvers.default.methods.kink_steps import finish_with_kinks, with_kinks
+from acgdjax._solvers.default.methods.local_bends import bends_by_factors
+from acgdjax._solvers.default.methods.local_steps import advance_locally, has_leapt, local_model
 from acgdjax._solvers.default.methods.method import MEMORY, Found, Report, Situation
 from acgdjax._solvers.default.methods.smoothing import KinkState, distance_to_kinks
 from acgdjax._solvers.default.metrics import hessians
 from acgdjax._solvers.default.metrics.hessians import Hessian, Renewal
 from acgdjax._steps.central_path import Model, Path
 from acgdjax._steps.exact import PRODUCTS_PER_ITERATION
+from acgdjax._steps.filter_search import Filter
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.merit import Merit, Verdict
 from acgdjax._steps.quadratic_program import QuadraticProgram
@@ -67,19 +72,21 @@ class InteriorPoint(NamedTuple):
     ) -> InteriorState:
         path = Path.start(Lifting(problem.simple, x), x, multipliers)
         zeros, zero = jnp.zeros_like(path.trial.y), jnp.zeros_like(problem.tol)
-        is_exact = is_quadratic(problem, rows=1)
-        correction = None if self.has_kinks else hessians.no_correction(problem, x)
+        is_local, sizes = problem.is_local, jnp.ones_like(path.trial.duals[0])
+        has_no_merit = is_quadratic(problem, rows=1) or is_local
+        correction = None if self.has_kinks or is_local else hessians.no_correction(problem, x)
         kinks = KinkState.start(problem) if self.has_kinks else None
         return InteriorState(
             path=path.replace(threshold=kinks.threshold) if kinks else path,
-            merit=None if is_exact or kinks else Merit.blank(problem, x, path),
-            damping=zero if is_exact else zero + hessians.FIRST_DAMPING,
+            merit=None if has_no_merit or kinks else Merit.blank(problem, x, path),
+            damping=zero if has_no_merit else zero + hessians.FIRST_DAMPING,
             influence=influence_of(zeros, zeros),
             last_move=zeros,
             short_steps=count(0),
             hessian=Hessian.stale(problem, self.renewal, x, old.hessian if old else None),
             correction=old.correction if old else correction,  # the first step clears it
             kinks=kinks,
+            filter=Filter.empty(zero, sizes) if is_local else None,
         )
 
     def step(
@@ -126,13 +133,24 @@ class InteriorPoint(NamedTuple):
             least_gap=_least_gap(problem, judged, verdict.model_error, situation),
             push=_PUSH if state.merit or kinks else 1.0,
         )
+        if problem.is_local:
+            model = local_model(model)
+            accepted &= ~has_leapt(state, model, scales.extent)
         if kinks and planes:
             model = with_kinks(problem, model, kinks, planes)
-        after, direction = path.advance(model, lifting)
+        damping, memory, narrows = model.damping, None, None
+        if problem.is_local:
+            local = advance_locally(problem, state, at, planes, model, lifting, accepted)
+            after, direction, memory = local.path, local.step.direction, local.step.filter
+            damping = jnp.where(local.step.damping > 0, local.step.damping, state.damping)
+            narrows = accepted & local.has_gained(model, judged)
+        else:
+            after, direction = path.advance(model, lifting)
         is_short = path.descends_to(after, direction) & (direction.length < _SHORT_STEP)
         stepped = state.replace(
             path=after,
-            damping=model.damping,
+            damping=damping,
+            filter=memory,
             influence=influence,
             last_move=jnp.abs(after.trial.y - path.trial.y),
             short_steps=jnp.where(is_short, state.short_steps + 1, 0),
@@ -150,6 +168,7 @@ class InteriorPoint(NamedTuple):
             work={**work, "matvecs": PRODUCTS_PER_ITERATION, "newton_steps": 1},
             smoothness=1 + stepped.damping,
             struggles=stepped.short_steps >= _JAMMED_STEPS,
+            narrows=narrows,
         )
         if planes:
             return finish_with_kinks(problem, state, planes, step, report, situation.idle >= _WAIT)
@@ -171,6 +190,10 @@ class InteriorPoint(NamedTuple):
         ), report._replace(
             judged=judged.with_gap(direction.decrement), concave=verdict.concave | is_concave
         )
+
+    def bends(self, problem: FlatProblem, state: InteriorState, scales: Scales) -> Bends:
+        """The search for downward curvature at a last point, by factorisations."""
+        return functools.partial(bends_by_factors, problem, state, scales)
 
     def face(self, problem: FlatProblem, state: InteriorState, x: Array, scales: Scales) -> Found:
         kinks = state.kinks

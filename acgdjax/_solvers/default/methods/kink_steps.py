@@ -62,7 +62,10 @@ def finish_with_kinks(
             is_sound = path.is_interior | path.is_start | jnp.all(touches)
             report = report._replace(accepted=report.accepted & is_sound)
     merit = step.merit(problem, path)
-    after, share, is_concave = _search(problem, planes, kinks, merit, step)
+    searched = step.state.path, jnp.ones_like(tol), jnp.array(False)  # by the filter
+    after, share, is_concave = (
+        searched if problem.is_local else _search(problem, planes, kinks, merit, step)
+    )
     descends = path.descends_to(after, direction)
     # A minimiser of f may stop wherever it is feasible, however far from the rows' centre.
     is_pulled = jnp.isfinite(direction.decrement) & jnp.any(report.at.gradient != 0)
@@ -89,12 +92,11 @@ def finish_with_kinks(
 
     crosses = is_final | (is_settled & (error < kinks.threshold))
     crosses &= kinks.threshold > 0
+    damping = jnp.where(descends & (share == 1), hessians.DAMPING_FALL, 1) * before.damping
     stepped = _remember_sizes(before, step, after).replace(
         path=select(crosses, after.leave_interior(step.model.qp.equalities, error / 2), after),
         kinks=select(crosses, moved.leaving_interior(error, tol, is_narrow), moved),
-        damping=jnp.where(
-            descends & (share == 1), hessians.DAMPING_FALL * before.damping, before.damping
-        ),
+        damping=step.state.damping if problem.is_local else damping,
     )
     overflowed = select(path.is_interior, kinks.after_overflow(), kinks)
     refused = before.replace(path=path.retreat(0.5, step.lifting, tol), kinks=overflowed)
@@ -106,7 +108,7 @@ def finish_with_kinks(
         duals=jnp.where(is_convex_nearby(largest(concavity)), report.duals, 0),
         conclusive=jnp.where(path.is_interior, kinks.threshold == 0, kinks.has_landed),
         concave=report.finite & is_concave,
-        narrows=moved.has_narrowed,
+        narrows=moved.has_narrowed | (report.narrows is not None and report.narrows),
         below=lambda: (planes.lowered(), judged.scales.curvature),
     )
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import count
+from acgdjax._core.numerics import count, divide, largest
 from acgdjax._core.pytree import Record
-from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._results.status import Restart
 from acgdjax._solvers.default.methods.method import (
     IDLE_STEPS,
@@ -91,7 +91,10 @@ class SequentialQuadratic(NamedTuple):
         sub = sub.replace(gradient=sub.gradient + ridge * x, simple=sub.simple.replace(l2=None))
         magnitudes = Magnitudes.of(at, anchor.weights[1:], scales.extent)
         secant = compare(problem, anchor, at, magnitudes.sizes)
-        accepted, cut = search.judge(secant, jnp.sum(ridge * anchor.move**2) / 2)
+        known = jnp.sum(ridge * anchor.move**2) / 2
+        if problem.is_local and problem.num_rows:
+            known += _overshoot(problem, anchor, at, search)
+        accepted, cut = search.judge(secant, known)
 
         last = search.fraction**2 * state.modelled, state.failures == 0, state.dual_curvature
         trial = Trial(at, accepted, anchor, search, *last, sub, ridge)
@@ -129,7 +132,7 @@ class SequentialQuadratic(NamedTuple):
             accepted=accepted,
             conclusive=is_sound | (not self.forms_hessian),
             finite=secant.finite,
-            concave=secant.concave & search.is_on,
+            concave=secant.concave & search.is_on & jnp.logical_not(secant.strays),
             work=proposal.work | {"matvecs": step.matvecs + _OWN_PRODUCTS},
             smoothness=proposal.smoothness,
             restart=first_cause(
@@ -137,3 +140,14 @@ class SequentialQuadratic(NamedTuple):
             ),
             struggles=struggles(state.failures, state.refusals),
         )
+
+
+def _overshoot(problem: FlatProblem, anchor: Anchor, at: Evaluation, search: LineSearch) -> Array:
+    """The work of the way back to the linearised rows, at the rate of the step's own.
+
+    Without convexity the Lagrangian may fall for ever off the rows. This augments it.
+    """
+    planned = jnp.abs(problem.excess(anchor.values[1:] + anchor.rates[1:]))
+    misses = jnp.maximum(jnp.abs(problem.excess(at.rows)) - planned, 0)
+    squares = at.jacobian.row_squares(anchor.move @ anchor.move)
+    return jnp.where(search.is_on, search.decrease * largest(divide(misses**2, squares)), 0)

@@ -26,6 +26,8 @@ _ATTEMPTS = 4
 _DUAL_FRACTION = 0.9
 # While the faces still change, the gap goes on down to this share of the tolerance.
 _BEYOND_TOLERANCE = 1e-3
+# Kinks that are as wide as a typical move would smooth a local minimum away.
+_LOCAL_SMOOTHING = 1e-2
 
 
 class KinkState(Record):
@@ -65,7 +67,10 @@ class KinkState(Record):
         duals, active, ones, *_ = Face.blank(problem)
         one, no = jnp.ones_like(problem.tol), jnp.array(False)
         sizes, threshold = [0 * each for each in ones], CROSSOVER_ERROR * one
-        return cls(duals, no, sizes, ones, one, one, active, duals, active, count(1), no, threshold)
+        first = _LOCAL_SMOOTHING * one if problem.is_local else one
+        return cls(
+            duals, no, sizes, ones, first, one, active, duals, active, count(1), no, threshold
+        )
 
     def guess(self, problem: FlatProblem, x: Array, path: Path) -> "KinkState":
         """At the start, take the faces on which x sits. If it seems a solution, persist on them."""

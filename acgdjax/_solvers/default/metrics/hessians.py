@@ -111,7 +111,7 @@ def at_point(
 
 def convex_part(problem: FlatProblem, hessian: Matrix) -> Matrix:
     """A convex function has a zero row wherever its diagonal is not positive, but for rounding."""
-    if is_quadratic(problem):
+    if is_quadratic(problem) or problem.is_local:
         return hessian
     kept = hessian.diagonal() > 0
     if isinstance(hessian, SparseSymmetric):

@@ -1,0 +1,115 @@
+"""What the search for a local minimum changes in a step of the interior-point method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from acgdjax._core.control import select
+from acgdjax._core.numerics import default_tolerance, divide, epsilon, largest
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._kinks.planes import Planes
+from acgdjax._solvers.default.methods.interior_state import InteriorState
+from acgdjax._steps.barrier_step import BarrierStep, barrier_step
+from acgdjax._steps.central_path import CROSSOVER_ERROR, Model, Path
+from acgdjax._steps.filter_search import Filter
+from acgdjax._steps.lifting import Lifting
+from acgdjax._termination.residuals import Assessment
+
+# The barrier's first weight, beside the work of a typical move. The start moves as far off the
+# bounds. Both are smaller if the start is nearly a solution.
+_CAUTION = 1e-2
+# The work of a move is at least this share of what the curvature asks, since a slope may vanish.
+_CURVED_WORK = 1e-2
+# At an infeasible point, it is progress if the filter takes this share of a step.
+_LONG_STEP = 0.03
+# Active-set steps may go this share of the furthest point's size from the last interior point.
+_LEAP = 0.25
+
+
+class LocalStep(NamedTuple):
+    """The path after a step, and the step."""
+
+    path: Path
+    step: BarrierStep
+
+    def has_gained(self, model: Model, judged: Assessment) -> Array:
+        """Whether the step is progress, though on a winding way no residual need fall."""
+        is_soft = jnp.any(model.qp.softness > 0)
+        size = jnp.where(is_soft, _price(model), judged.scales.objective)
+        is_long = (self.step.direction.length > _LONG_STEP) & ~is_soft & ~model.crosses
+        is_lower = self.step.gain > jnp.sqrt(default_tolerance(size)) * size
+        return is_lower | (is_long & (judged.residuals.feasibility > CROSSOVER_ERROR))
+
+
+def local_model(model: Model) -> Model:
+    """The model with a start that stays near the given point, and no damping but what it needs."""
+    scaling, error = model.scaling, model.error
+    curved = _CURVED_WORK * largest(model.qp.curvatures * scaling.variables**2)
+    caution = _CAUTION * jnp.clip(error, epsilon(error) ** 0.25, 1)
+    return model._replace(
+        scaling=scaling.replace(work=jnp.maximum(scaling.work, curved)),
+        damping=jnp.zeros_like(error),
+        # Until the forces balance, a residual that lags says nothing about the rows' compliance.
+        lag=jnp.where(error < CROSSOVER_ERROR * jnp.maximum(model.lag, 1), model.lag, 1),
+        push=caution,
+        caution=caution,
+        jitter=_CAUTION * caution,
+    )
+
+
+def _price(model: Model) -> Array:
+    """That of the soft rows' violations."""
+    return jnp.sum(divide(jnp.minimum(model.qp.room, 0) ** 2, model.qp.softness[None])) / 2
+
+
+def advance_locally(
+    problem: FlatProblem,
+    state: InteriorState,
+    at: Evaluation,
+    planes: Planes | None,
+    model: Model,
+    lifting: Lifting,
+    accepted: Array,
+) -> LocalStep:
+    """Accept the trial point, and search for the next."""
+    path, memory, scaling, smooth, lowering = state.path, state.filter, model.scaling, problem, 0.0
+    assert memory is not None
+    setup, weight = path.set_up(model, lifting), problem.weights(at.rows)[0]
+    # In restoration the barrier must not outweigh the violations.
+    price = _price(model)
+    work = jnp.where(price > 0, jnp.minimum(price, scaling.work), scaling.work)
+    first = Filter.empty(model.caution * work, scaling.constraints)
+    memory = select(path.is_start, first, memory)
+    if planes and state.kinks:  # the barrier follows the widths
+        smooth, lowering = planes.kinks.smoothed(state.kinks.widths), at.rows - planes.relaxed.rows
+        pairs = jnp.maximum(jnp.sum(model.qp.inequalities, dtype=weight.dtype), 1)
+        memory = Filter.empty(model.least_gap / pairs, scaling.constraints)
+
+    def objective(y: Array, value: Array) -> Array:
+        return weight * (value + lifting.penalty(problem.simple, y))
+
+    def look(y: Array) -> tuple[Array, Array, Array]:
+        y = lifting.contain(y)
+        x = lifting.recover(y)
+        rows, value = smooth.rows(x) - lowering, smooth.objective.values(x)[0]
+        return y, objective(y, value), lifting.room(problem.lower - rows, problem.upper - rows, y)
+
+    value = objective(path.trial.y, at.value)
+    is_wanted = (accepted & ~path.is_start) | (model.crosses & jnp.isfinite(value))
+    step = barrier_step(model, setup, memory, look, value, state.damping, not planes, is_wanted)
+    after = path.move_to(step.reached, step.direction.move.y, setup, model, lifting)
+    # While the barrier's weight stays, so do slacks and duals. Only their sizes tell them apart.
+    sizes = scaling.constraints
+    pressed = after.trial.duals * sizes / scaling.work > after.trial.slacks / sizes
+    return LocalStep(
+        after.replace(active=jnp.where(after.is_interior, pressed, after.active)), step
+    )
+
+
+def has_leapt(state: InteriorState, model: Model, extent: Array) -> Array:
+    """Whether an active-set step went far. With no search, it may reach any saddle."""
+    path, lengths = state.path, model.scaling.variables
+    reach = largest(jnp.tile(extent, lengths.size // extent.size) / lengths)
+    is_long = largest((path.trial.y - path.base.y) / lengths) > _LEAP * reach
+    return is_long & ~path.is_interior & ~path.is_start
