@@ -27,6 +27,9 @@ from acgdjax._steps.quadratic_program import with_diagonal
 # The damping is at least the barrier's relative weight, up to this, so that a flat direction gets a
 # step that the search can use.
 _MOST_FLOOR = 1e-2
+# After a cut this deep, the next step has this share of the damping that would have made the cut,
+# up to this much. That damping then fades at this rate.
+_DEEP_CUT, _GAIN, _MOST_RAISED, _FADING = 0.02, 0.25, 10, 0.1
 # Once the barrier problem's error is below its weight, that falls to this share, or faster.
 _FALL = 0.2
 # A dual stays within this factor of the weight over its slack.
@@ -82,7 +85,8 @@ def barrier_step(
     misses = jnp.where(paired, here.slacks, 0) - qp.room - qp.softness * here.duals
     misses = jnp.where(present, misses, 0)
     sides = barrier - products, misses, jnp.zeros_like(misses), kinks.offsets if kinks else []
-    least = jnp.where(searches, jnp.minimum(barrier / work, _MOST_FLOOR), 0)
+    least = jnp.maximum(jnp.minimum(barrier / work, _MOST_FLOOR), memory.damping)
+    least = jnp.where(searches, least, 0)
     solve, (first, changes), damping = damp_until_definite(
         factorize, sides, least, last_damping, is_wanted
     )
@@ -112,6 +116,11 @@ def barrier_step(
     slope = problem.slope(start.point, qp.cost, move)
     found = filter_search(problem, start, move, slope, lambda miss: aim(miss / units)[0], searches)
 
+    raised = jnp.clip(
+        jnp.maximum(damping, barrier / work) * _GAIN / found.cut, _MOST_FLOOR, _MOST_RAISED
+    )
+    kept = jnp.where(searches & (found.cut < _DEEP_CUT), raised, _FADING * memory.damping)
+
     # The duals of inequalities have a length of their own.
     reached, centred = found.standing.point, memory.barrier / found.standing.point.slacks
     duals = point.duals + problem.longest(point.duals, found.move.duals) * found.move.duals
@@ -125,7 +134,7 @@ def barrier_step(
     return BarrierStep(
         direction,
         reached,
-        found.filter,
+        found.filter.replace(damping=kept),
         jnp.where(damping > least, damping, 0),
         start.value - found.standing.value,
     )

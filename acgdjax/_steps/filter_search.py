@@ -38,16 +38,18 @@ class Filter(Record):
         barrier: That weight. It is zero before the first step.
         sizes: Those of the constraints, by which violations are divided.
         entries: Pairs of a violation and a barrier function, one of which a point must beat.
+        damping: The least for the next step, which is positive after a deep cut.
     """
 
     barrier: Array
     sizes: Array
     entries: Array
+    damping: Array
 
     @classmethod
     def empty(cls, barrier: Array, sizes: Array) -> "Filter":
         """One that takes any point."""
-        return cls(barrier, sizes, jnp.full((_ENTRIES, 2), jnp.inf, sizes.dtype))
+        return cls(barrier, sizes, jnp.full((_ENTRIES, 2), jnp.inf, sizes.dtype), 0 * barrier)
 
 
 class Standing(NamedTuple):
@@ -108,11 +110,15 @@ class BarrierProblem(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The end of a search: the point, the move to it and its length, which is zero on failure."""
+    """The end of a search: the point, the move to it and its length, which is zero on failure.
+
+    `cut` is the share that is left of the longest step within the boundary.
+    """
 
     standing: Standing
     move: Iterate
     length: Array
+    cut: Array
     filter: Filter
 
 
@@ -200,4 +206,5 @@ def filter_search(
     added = jnp.concatenate([entry[None], entries[:-2], entries[-1:]])
     entries = jnp.where(last.is_accepted & ~must_descend(last.share), added, entries)
     standing, length = select(last.is_accepted, (last.standing, last.length), (here, 0 * longest))
-    return Outcome(standing, last.move, length, problem.filter.replace(entries=entries))
+    cut = jnp.where(last.is_accepted, last.share / longest, 0)
+    return Outcome(standing, last.move, length, cut, problem.filter.replace(entries=entries))

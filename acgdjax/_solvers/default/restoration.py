@@ -35,6 +35,8 @@ _MOST_RETRIES = 2
 _LOCAL_RETRIES = 6
 # There a row's size is that of a move of at least this share of the mean length.
 _SHORTEST = 0.1
+# The rows are weighed anew once their weights are off by this factor from each other.
+_DRIFT = 1e4
 
 
 class Goal(Record):
@@ -129,12 +131,19 @@ def diagnose(
     )
     is_met = feasibility <= by_precision(feasibility, *_PROVEN)
     enters = may_enter & ~is_lost & (old.is_due | (is_stuck & ~is_met))
+    soft = _least_squares(problem, at, jnp.abs(at.point) if problem.is_local else extent)
+    if problem.is_local and problem.num_rows:
+        # Rows whose weights have drifted apart make a narrow valley, which may pass for a minimum.
+        drift = divide(soft.softness, old.goal.softness, 1)
+        is_stale = jnp.max(drift) > _DRIFT * jnp.min(drift)
+        proof &= ~is_stale
+        enters |= is_stale & is_stuck & ~is_met & (old.retries < _LOCAL_RETRIES)
     succeeds, leaves = restores & is_met, restores & (is_met | is_stalled)
     changes = is_lost | enters | leaves
     retries = is_stuck & ~changes & ~restores & (old.retries < most_retries)
     goal = select(leaves, Goal.optimality(problem), old.goal)
     restoration = Restoration(
-        goal=select(enters, _least_squares(problem, at, extent), goal),
+        goal=select(enters, soft, goal),
         is_due=is_lost,
         is_spent=old.is_spent | enters,
         is_proven=old.is_proven | succeeds,

@@ -134,7 +134,7 @@ class InteriorPoint(NamedTuple):
             push=_PUSH if state.merit or kinks else 1.0,
         )
         if problem.is_local:
-            model = local_model(model)
+            model = local_model(model, scales.extent)
             accepted &= ~has_leapt(state, model, scales.extent)
         if kinks and planes:
             model = with_kinks(problem, model, kinks, planes)

@@ -121,7 +121,7 @@ def _model_at(
     )
     qp = lifting.program(sub, y, problem.structure, duals)
     scaling = measure(qp, state.influence, jnp.abs(y) + state.last_move, yes, False)
-    model = local_model(Model(qp, scaling, jnp.zeros_like(problem.tol), yes))
+    model = local_model(Model(qp, scaling, jnp.zeros_like(problem.tol), yes), scales.extent)
     return with_kinks(
         problem, model, state.kinks, planes
     ) if state.kinks and planes else model, duals

@@ -19,10 +19,11 @@ from acgdjax._termination.residuals import Assessment
 # The barrier's first weight, beside the work of a typical move. The start moves as far off the
 # bounds. Both are smaller if the start is nearly a solution.
 _CAUTION = 1e-2
-# The work of a move is at least this share of what the curvature asks, since a slope may vanish.
-_CURVED_WORK = 1e-2
+# A slope may vanish by chance. So the work of a move is at least a share of what the curvature
+# asks, which follows the relative violation within this range.
+_CURVED_WORK = (1e-6, 1e-2)
 # At an infeasible point, it is progress if the filter takes this share of a step.
-_LONG_STEP = 0.03
+_LONG_STEP = 0.1
 # Active-set steps may go this share of the furthest point's size from the last interior point.
 _LEAP = 0.25
 
@@ -35,17 +36,27 @@ class LocalStep(NamedTuple):
 
     def has_gained(self, model: Model, judged: Assessment) -> Array:
         """Whether the step is progress, though on a winding way no residual need fall."""
-        is_soft = jnp.any(model.qp.softness > 0)
+        direction, is_soft = self.step.direction, jnp.any(model.qp.softness > 0)
         size = jnp.where(is_soft, _price(model), judged.scales.objective)
-        is_long = (self.step.direction.length > _LONG_STEP) & ~is_soft & ~model.crosses
+        is_long = (
+            (direction.length > _LONG_STEP)
+            & jnp.isfinite(direction.decrement)
+            & ~(is_soft | model.crosses)
+        )
         is_lower = self.step.gain > jnp.sqrt(default_tolerance(size)) * size
         return is_lower | (is_long & (judged.residuals.feasibility > CROSSOVER_ERROR))
 
 
-def local_model(model: Model) -> Model:
+def local_model(model: Model, extent: Array) -> Model:
     """The model with a start that stays near the given point, and no damping but what it needs."""
     scaling, error = model.scaling, model.error
-    curved = _CURVED_WORK * largest(model.qp.curvatures * scaling.variables**2)
+    # A variable that hardly matters here has a vast length, though it will matter after such a move.
+    longest = jnp.maximum(largest(extent), jnp.min(scaling.variables))
+    scaling = scaling.replace(variables=jnp.minimum(scaling.variables, longest))
+    violation = largest(jnp.minimum(model.qp.room, 0) / scaling.constraints[None])
+    curved = jnp.clip(violation, *_CURVED_WORK) * largest(
+        model.qp.curvatures * scaling.variables**2
+    )
     caution = _CAUTION * jnp.clip(error, epsilon(error) ** 0.25, 1)
     return model._replace(
         scaling=scaling.replace(work=jnp.maximum(scaling.work, curved)),
