@@ -96,11 +96,11 @@ def barrier_step(
         left = sum(curvatures_along(qp, scaling, regularization, first.y, changes))
         left += jnp.sum(products * (first.slacks / here.slacks) ** 2, where=paired)
         left += jnp.sum(qp.softness * first.duals**2 + jnp.abs((here.duals + first.duals) * misses))
-        error = left / jnp.maximum(jnp.sum(paired, dtype=work.dtype), 1)
-        error = jnp.maximum(error, work * largest(misses * units / scaling.constraints))
-        lower = barrier * jnp.minimum(_FALL, jnp.sqrt(barrier / work))
+        pairs = jnp.maximum(jnp.sum(paired, dtype=work.dtype), 1)
+        error = jnp.maximum(left / pairs, work * largest(misses * units / scaling.constraints))
+        lower = barrier * jnp.minimum(_FALL, jnp.sqrt(pairs * barrier / work))
         falls = searches & (error <= barrier) & (lower > epsilon(work) ** 2 * work)
-        memory = select(falls, Filter.empty(lower, scaling.constraints), memory)
+        memory = select(falls, Filter.empty(lower, scaling.constraints, True), memory)
 
     def aim(misses: Array) -> tuple[Iterate, list[Array]]:
         """This also undoes most of the rows' compliance, as a round of refinement would."""

@@ -39,17 +39,20 @@ class Filter(Record):
         sizes: Those of the constraints, by which violations are divided.
         entries: Pairs of a violation and a barrier function, one of which a point must beat.
         damping: The least for the next step, which is positive after a deep cut.
+        has_fallen: Whether the weight has. Until then it may rise.
     """
 
     barrier: Array
     sizes: Array
     entries: Array
     damping: Array
+    has_fallen: Array
 
     @classmethod
-    def empty(cls, barrier: Array, sizes: Array) -> "Filter":
+    def empty(cls, barrier: Array, sizes: Array, has_fallen: bool = False) -> "Filter":
         """One that takes any point."""
-        return cls(barrier, sizes, jnp.full((_ENTRIES, 2), jnp.inf, sizes.dtype), 0 * barrier)
+        entries = jnp.full((_ENTRIES, 2), jnp.inf, sizes.dtype)
+        return cls(barrier, sizes, entries, 0 * barrier, jnp.array(has_fallen))
 
 
 class Standing(NamedTuple):

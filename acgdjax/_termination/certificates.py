@@ -98,7 +98,10 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     descends = problem.value(probe) < at.value + problem.simple.value(x) - (stretch - 1) * fall / 2
     infinite = distance > by_precision(x, *_INFINITE)
     # Along a level ray, rows that are missed within the tolerance buy about this much.
-    is_lower = fall > default_tolerance(x) * jnp.abs(at.gradient) @ jnp.abs(x)
+    work = jnp.abs(at.gradient) @ jnp.abs(x)
+    is_lower = fall > default_tolerance(x) * work
+    if problem.is_local:  # where the barrier may drive x far out along a function that levels off
+        is_lower &= work > default_tolerance(x) * fall
     return is_far(x, start) & is_lower & (infinite | (feasible & descends))
 
 

@@ -18,10 +18,14 @@ from acgdjax._termination.residuals import Assessment
 
 # The barrier's first weight, beside the work of a typical move. The start moves as far off the
 # bounds. Both are smaller if the start is nearly a solution.
-_CAUTION = 1e-2
-# A slope may vanish by chance. So the work of a move is at least a share of what the curvature
-# asks, which follows the relative violation within this range.
+_CAUTION = 1e-3
+# Until it falls, the weight rises to this share of the forces' work, if that is this many times it.
+_BARRIER, _RISE = 1e-2, 3
+# A slope may vanish by chance. So the work of a move is at least a share of what the
+# curvature asks, which follows the relative violation within this range.
 _CURVED_WORK = (1e-6, 1e-2)
+# The start's random move is this share of its move off the bounds.
+_JITTER = 0.1
 # At an infeasible point, it is progress if the filter takes this share of a step.
 _LONG_STEP = 0.1
 # Active-set steps may go this share of the furthest point's size from the last interior point.
@@ -65,7 +69,7 @@ def local_model(model: Model, extent: Array) -> Model:
         lag=jnp.where(error < CROSSOVER_ERROR * jnp.maximum(model.lag, 1), model.lag, 1),
         push=caution,
         caution=caution,
-        jitter=_CAUTION * caution,
+        jitter=_JITTER * caution,
     )
 
 
@@ -85,13 +89,17 @@ def advance_locally(
 ) -> LocalStep:
     """Accept the trial point, and search for the next."""
     path, memory, scaling, smooth, lowering = state.path, state.filter, model.scaling, problem, 0.0
-    assert memory is not None
+    assert memory is not None and state.filter is not None
     setup, weight = path.set_up(model, lifting), problem.weights(at.rows)[0]
     # In restoration the barrier must not outweigh the violations.
     price = _price(model)
     work = jnp.where(price > 0, jnp.minimum(price, scaling.work), scaling.work)
     first = Filter.empty(model.caution * work, scaling.constraints)
     memory = select(path.is_start, first, memory)
+    # The objective's forces may be far larger after the first steps than they were at the start.
+    due = _BARRIER * largest(model.qp.cost * scaling.variables) * jnp.minimum(model.error, 1)
+    rises = ~memory.has_fallen & (due > _RISE * memory.barrier) & ~path.is_start
+    memory = select(rises, Filter.empty(due, scaling.constraints), memory)
     if planes and state.kinks:  # the barrier follows the widths
         smooth, lowering = planes.kinks.smoothed(state.kinks.widths), at.rows - planes.relaxed.rows
         pairs = jnp.maximum(jnp.sum(model.qp.inequalities, dtype=weight.dtype), 1)
@@ -110,9 +118,10 @@ def advance_locally(
     is_wanted = (accepted & ~path.is_start) | (model.crosses & jnp.isfinite(value))
     step = barrier_step(model, setup, memory, look, value, state.damping, not planes, is_wanted)
     after = path.move_to(step.reached, step.direction.move.y, setup, model, lifting)
-    # While the barrier's weight stays, so do slacks and duals. Only their sizes tell them apart.
+    # While the barrier's weight stays, slacks and duals do too, and only sizes tell them apart.
     sizes = scaling.constraints
     pressed = after.trial.duals * sizes / scaling.work > after.trial.slacks / sizes
+    pressed &= after.active | (2 * step.filter.barrier > state.filter.barrier)
     return LocalStep(
         after.replace(active=jnp.where(after.is_interior, pressed, after.active)), step
     )
