@@ -10,7 +10,7 @@ from acgdjax._batches.memory import bytes_of, peak_bytes
 from acgdjax._compile.xla_options import tuned_jit
 from acgdjax._core.control import IN_TURN
 from acgdjax._core.pytree import PyTree
-from acgdjax._jaxpr.equations import bodies_of
+from acgdjax._jaxpr.equations import bodies_of, equations_of
 from acgdjax._jaxpr.staging import Staged, stage
 
 # On a CPU, jaxlib runs a batch of these by waiting on the thread pool that it occupies, so that
@@ -33,6 +33,7 @@ class Mapper:
         self.has_callback = staged.uses("callback")
         self.factorizes = not staged.primitives.isdisjoint(_FACTORIZATIONS)
         self.may_deadlock = self.factorizes and _factorizes_in_batches(staged.jaxpr)
+        self.has_band = self.factorizes and any(map(_factorizes_band, equations_of(staged.jaxpr)))
         self.largest_array = staged.largest_array
 
     def __call__(self, shared: tuple[Any, Any], instance: PyTree) -> PyTree:
@@ -75,6 +76,14 @@ def _factorizes_in_batches(jaxpr: core.Jaxpr) -> bool:
         for equation in jaxpr.eqns
         if equation.params.get("name") != IN_TURN
     )
+
+
+def _factorizes_band(equation: core.JaxprEqn) -> bool:
+    """That is a loop over blocks, which on a CPU takes the lanes one after another."""
+    if equation.params.get("name") != IN_TURN:
+        return False
+    inner = [each for body in bodies_of(equation) for each in equations_of(body)]
+    return {"scan", "cholesky"} <= {each.primitive.name for each in inner}
 
 
 def instance_bytes(mapper: Mapper) -> int:

@@ -106,6 +106,8 @@ def _cpu_lanes(mapper: Mapper) -> int:
     lanes = min(_CPU_LANES, _CPU_ENTRIES // max(mapper.largest_array, 1))
     # Chunks that may deadlock must take turns, and gain about as much as three cores would.
     threads_are_better = mapper.may_deadlock and count_cores() > 2
+    # Lanes share little of a band's work, and each would wait for the slowest.
+    threads_are_better |= mapper.has_band
     return 1 if lanes < 8 or mapper.has_callback or threads_are_better else lanes
 
 

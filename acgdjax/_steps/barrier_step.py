@@ -10,11 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from acgdjax._core.control import select
+from acgdjax._core.control import select, when
 from acgdjax._core.numerics import epsilon, largest
 from acgdjax._steps.central_path import Model, Setup
-from acgdjax._steps.filter_search import BarrierProblem, Filter, Look, filter_search, settle
-from acgdjax._steps.inertia import damp_until_definite
+from acgdjax._steps.filter_search import (
+    BarrierProblem,
+    Filter,
+    Look,
+    Outcome,
+    filter_search,
+    settle,
+)
+from acgdjax._steps.inertia import damp_until_definite, damped
 from acgdjax._steps.primal_dual import (
     Direction,
     Iterate,
@@ -22,7 +29,8 @@ from acgdjax._steps.primal_dual import (
     curvatures_along,
     row_units,
 )
-from acgdjax._steps.quadratic_program import with_diagonal
+from acgdjax._steps.quadratic_program import both_sides
+from acgdjax._steps.scaling import Scaling
 
 # The damping is at least the barrier's relative weight, up to this, so that a flat direction gets a
 # step that the search can use.
@@ -32,6 +40,8 @@ _MOST_FLOOR = 1e-2
 _DEEP_CUT, _GAIN, _MOST_RAISED, _FADING = 0.02, 0.25, 10, 0.1
 # Once the barrier problem's error is below its weight, that falls to this share, or faster.
 _FALL = 0.2
+# A direction is refined if the rows' compliance leaves this share of their misses.
+_ROUGH = 1e-3
 # A dual stays within this factor of the weight over its slack.
 _MOST_DEVIATION = 1e10
 
@@ -69,21 +79,22 @@ def barrier_step(
     Unless the step `is_wanted`, it costs one factorisation and means nothing.
     """
     (point, held, paired, regularization, *_), scaling = setup, model.scaling
-    searches = is_wanted & ~model.crosses
-    units, kinks, barrier = row_units(scaling), model.qp.kinks, memory.barrier
-    qp, softness, work = model.qp.in_units(units), model.qp.softness, scaling.work
+    units, kinks, barrier, work = row_units(scaling), model.qp.kinks, memory.barrier, scaling.work
+    qp, softness, searches = model.qp.in_units(units), model.qp.softness, is_wanted & ~model.crosses
     point = settle(point, model.qp.room, held, paired, softness, barrier)
-    here = point.in_units(units)
-    undamped = regularization._replace(damping=jnp.zeros_like(work))
+    here, undamped = point.in_units(units), regularization._replace(damping=jnp.zeros_like(work))
+    products = jnp.where(paired, here.slacks * here.duals, 0)
+    misses = jnp.where(paired, here.slacks, 0) - qp.room - qp.softness * here.duals
+    misses = jnp.where(held | paired, misses, 0)
 
     def factorize(damping: Array) -> Callable[..., Any]:
-        # The rows' compliance follows the Hessian, so the damping is made a part of that.
-        damped = qp.replace(hessian=with_diagonal(qp.hessian, damping * scaling.metric))
-        return NewtonSystem(damped, scaling, here, held, paired, undamped).solve
+        return NewtonSystem(
+            damped(qp, scaling, damping), scaling, here, held, paired, undamped
+        ).solve
 
-    products, present = jnp.where(paired, here.slacks * here.duals, 0), held | paired
-    misses = jnp.where(paired, here.slacks, 0) - qp.room - qp.softness * here.duals
-    misses = jnp.where(present, misses, 0)
+    def relative(misses: Array) -> Array:
+        return largest(jnp.where(held | paired, misses * (units / scaling.constraints)[None], 0))
+
     sides = barrier - products, misses, jnp.zeros_like(misses), kinks.offsets if kinks else []
     least = jnp.maximum(jnp.minimum(barrier / work, _MOST_FLOOR), memory.damping)
     least = jnp.where(searches, least, 0)
@@ -93,48 +104,66 @@ def barrier_step(
     regularization = regularization._replace(damping=damping)
 
     if may_fall:
-        left = sum(curvatures_along(qp, scaling, regularization, first.y, changes))
-        left += jnp.sum(products * (first.slacks / here.slacks) ** 2, where=paired)
-        left += jnp.sum(qp.softness * first.duals**2 + jnp.abs((here.duals + first.duals) * misses))
-        pairs = jnp.maximum(jnp.sum(paired, dtype=work.dtype), 1)
-        error = jnp.maximum(left / pairs, work * largest(misses * units / scaling.constraints))
-        lower = barrier * jnp.minimum(_FALL, jnp.sqrt(pairs * barrier / work))
-        falls = searches & (error <= barrier) & (lower > epsilon(work) ** 2 * work)
-        memory = select(falls, Filter.empty(lower, scaling.constraints, True), memory)
+        decrement = sum(curvatures_along(qp, scaling, regularization, first.y, changes))
+        decrement += jnp.sum(products * (first.slacks / here.slacks) ** 2, where=paired)
+        decrement += jnp.sum(qp.softness * first.duals**2)
+        decrement += jnp.sum(jnp.abs((here.duals + first.duals) * misses))
+        lowered = _lower_if_centred(memory, scaling, paired, decrement, relative(misses))
+        memory = select(searches, lowered, memory)
 
     def aim(misses: Array) -> tuple[Iterate, list[Array]]:
         """This also undoes most of the rows' compliance, as a round of refinement would."""
         offsets = kinks.refined(changes) if kinks else []
-        move, slopes = solve(memory.barrier - products, misses, first.duals, offsets)
-        return move.in_units(1 / units), slopes
+        return solve(memory.barrier - products, misses, first.duals, offsets)
 
-    move, slopes = aim(misses)
+    given = misses + both_sides(qp.matvec(first.y)) + first.slacks - qp.softness * first.duals
+    is_rough = model.crosses | (relative(given) > _ROUGH * relative(misses))
+    solves_again = is_wanted & (is_rough | (memory.barrier != barrier))
+    move, slopes = when(solves_again, lambda: aim(misses), (first, changes))
+    move = move.in_units(1 / units)
+
+    def correct(misses: Array) -> Iterate:
+        return aim(misses / units)[0].in_units(1 / units)
+
     terms = jnp.abs(qp.cost) @ jnp.abs(point.y)
     problem = BarrierProblem(look, held, paired, softness, memory, work, terms)
     start = problem.standing(point, objective, model.qp.room)
     searches &= jnp.isfinite(jnp.sum(move.y))
     slope = problem.slope(start.point, qp.cost, move)
-    found = filter_search(problem, start, move, slope, lambda miss: aim(miss / units)[0], searches)
-
-    raised = jnp.clip(
-        jnp.maximum(damping, barrier / work) * _GAIN / found.cut, _MOST_FLOOR, _MOST_RAISED
-    )
-    kept = jnp.where(searches & (found.cut < _DEEP_CUT), raised, _FADING * memory.damping)
-
-    # The duals of inequalities have a length of their own.
-    reached, centred = found.standing.point, memory.barrier / found.standing.point.slacks
-    duals = point.duals + problem.longest(point.duals, found.move.duals) * found.move.duals
-    duals = jnp.clip(duals, centred / _MOST_DEVIATION, centred * _MOST_DEVIATION)
-    reached = reached.replace(duals=jnp.where(paired & (softness == 0), duals, reached.duals))
+    found = filter_search(problem, start, move, slope, correct, searches)
+    reached = _with_own_dual_step(problem, point, found)
     reached, length = select(searches, (reached, found.length), (point.plus(1, move), 1.0))
 
+    raised = jnp.maximum(damping, barrier / work) * _GAIN / found.cut
+    raised = jnp.clip(raised, _MOST_FLOOR, _MOST_RAISED)
+    kept = jnp.where(searches & (found.cut < _DEEP_CUT), raised, _FADING * memory.damping)
     curvature, added = curvatures_along(qp, scaling, regularization, move.y, slopes)
     decrement, weights = jnp.abs(curvature + added), jnp.where(paired, memory.barrier, 0)
-    direction = Direction(move, length, weights, misses * units, curvature, decrement, slopes)
     return BarrierStep(
-        direction,
+        Direction(move, length, weights, misses * units, curvature, decrement, slopes),
         reached,
         found.filter.replace(damping=kept),
         jnp.where(damping > least, damping, 0),
         start.value - found.standing.value,
     )
+
+
+def _lower_if_centred(
+    memory: Filter, scaling: Scaling, paired: Array, decrement: Array, violation: Array
+) -> Filter:
+    """Each slack may add the weight to the decrement, as one that can grow for ever does."""
+    barrier, work = memory.barrier, scaling.work
+    gap = barrier * jnp.maximum(jnp.sum(paired, dtype=work.dtype), 1)
+    lower = barrier * jnp.minimum(_FALL, jnp.sqrt(gap / work))
+    falls = (decrement <= gap) & (work * violation <= barrier) & (lower > epsilon(work) ** 2 * work)
+    return select(falls, Filter.empty(lower, scaling.constraints, True), memory)
+
+
+def _with_own_dual_step(problem: BarrierProblem, point: Iterate, found: Outcome) -> Iterate:
+    """The duals of inequalities go as far as keeps them positive, whatever the slacks do."""
+    reached, move = found.standing.point, found.move.duals
+    duals = point.duals + problem.longest(point.duals, move) * move
+    centred = problem.filter.barrier / reached.slacks
+    duals = jnp.clip(duals, centred / _MOST_DEVIATION, centred * _MOST_DEVIATION)
+    is_own = problem.paired & (problem.softness == 0)
+    return reached.replace(duals=jnp.where(is_own, duals, reached.duals))

@@ -14,6 +14,8 @@ from jax import Array, lax
 from acgdjax._core.numerics import count, epsilon
 from acgdjax._core.pytree import PyTree
 from acgdjax._jaxpr.staging import Staged, stage
+from acgdjax._steps.quadratic_program import QuadraticProgram, with_diagonal
+from acgdjax._steps.scaling import Scaling
 
 # Wächter and Biegler's rule. A failure is followed by a share of the damping that was last needed,
 # or by the first value if none was. Each further one multiplies the damping.
@@ -34,6 +36,11 @@ class Definite(NamedTuple):
     solve: Callable[..., Any]
     solution: PyTree
     damping: Array
+
+
+def damped(qp: QuadraticProgram, scaling: Scaling, damping: Array) -> QuadraticProgram:
+    """The damping is made a part of the Hessian, since the rows' compliance follows that."""
+    return qp.replace(hessian=with_diagonal(qp.hessian, damping * scaling.metric))
 
 
 def damp_until_definite(

@@ -72,11 +72,9 @@ def violation_error(problem: FlatProblem, at: Evaluation, scales: Scales) -> Arr
     # The price is its own size, even at the origin.
     sizes = Magnitudes(forces, price[None], 0 * price[None])
     scales = scales.replace(curvature=curvature, peak=price)
-    error = assess(free, call, none, scales, sizes, jnp.zeros_like(slope)).residuals.worst
-    # The rounding of the rows that are met would hide the slope of a smaller price.
-    noise = ROUNDING * epsilon(price) * at.jacobian.row_sums(jnp.abs(at.point))
-    is_clear = default_tolerance(price) * price > divide(noise, problem.softness) @ noise
-    return jnp.where(is_clear, error, jnp.inf)
+    judged = assess(free, call, none, scales, sizes, jnp.zeros_like(slope))
+    # A price that passes for zero beside its terms is no evidence of a conflict.
+    return jnp.where(judged.scales.objective <= price, judged.residuals.worst, jnp.inf)
 
 
 def is_far(x: Array, start: Array) -> Array:

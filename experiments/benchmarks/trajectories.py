@@ -167,7 +167,7 @@ def _by_ipopt(task: Task, horizon: int, is_batch: bool) -> Solve:
     def one(start: np.ndarray) -> tuple[Any, ...]:
         guess = np.concatenate(task.guess(start, horizon), axis=None)
         found = solver(x0=guess, p=start, lbx=-box, ubx=box, lbg=0, ubg=upper)
-        halves, stats = np.split(np.ravel(found["x"]), [limits[0].size]), solver.stats()
+        halves, stats = np.split(found["x"].full().ravel(), [limits[0].size]), solver.stats()
         shaped = [half.reshape(like.shape) for half, like in zip(halves, limits, strict=True)]
         return *shaped, stats["success"], stats["iter_count"]
 

@@ -18,10 +18,10 @@ from acgdjax._solvers.default.methods.kink_steps import with_kinks
 from acgdjax._solvers.default.methods.local_steps import local_model
 from acgdjax._solvers.default.metrics import hessians
 from acgdjax._steps.central_path import Model
-from acgdjax._steps.inertia import damp_until_definite
+from acgdjax._steps.inertia import damp_until_definite, damped
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Iterate, NewtonSystem, Regularization, row_units
-from acgdjax._steps.quadratic_program import both_sides, with_diagonal
+from acgdjax._steps.quadratic_program import both_sides
 from acgdjax._steps.scaling import measure
 from acgdjax._steps.subproblem import Subproblem
 from acgdjax._termination.residuals import Scales
@@ -65,8 +65,8 @@ def bends_by_factors(
         held, is_held = last.held, jnp.any(last.held, axis=0)
 
         def factorize(damping: Array) -> Callable[..., Any]:
-            damped = qp.replace(hessian=with_diagonal(qp.hessian, damping * scaling.metric))
-            return NewtonSystem(damped, scaling, point, held, held & False, regularization).respond
+            program = damped(qp, scaling, damping)
+            return NewtonSystem(program, scaling, point, held, held & False, regularization).respond
 
         def crossed(move: Array) -> Array:
             rates = both_sides(model.qp.matvec(move)) / sizes

@@ -54,7 +54,7 @@ class LocalStep(NamedTuple):
 def local_model(model: Model, extent: Array) -> Model:
     """The model with a start that stays near the given point, and no damping but what it needs."""
     scaling, error = model.scaling, model.error
-    # A variable that hardly matters here has a vast length, though it will matter after such a move.
+    # A variable that hardly matters here has a vast length, but would matter after such a move.
     longest = jnp.maximum(largest(extent), jnp.min(scaling.variables))
     scaling = scaling.replace(variables=jnp.minimum(scaling.variables, longest))
     violation = largest(jnp.minimum(model.qp.room, 0) / scaling.constraints[None])
