@@ -1,5 +1,5 @@
 site_name: acgdjax
-site_description: Convex optimisation under function constraints, in JAX
+site_description: Optimisation under function constraints, in JAX
 # The built site then opens from the file system, with no server.
 use_directory_urls: false
 
@@ -18,6 +18,7 @@ nav:
       - Stating a problem: problems.md
       - Choosing a solver: solvers.md
       - Statuses and remedies: statuses.md
+      - Local minima: local-minima.md
       - Norms and maxima: nonsmooth.md
       - Large problems: large-problems.md
       - Sparse problems and control: sparse.md

@@ -28,7 +28,14 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(read(page))
 ]
-SLOW_PAGES = {"applications.md", "batches.md", "large-problems.md", "migration.md", "sparse.md"}
+SLOW_PAGES = {
+    "applications.md",
+    "batches.md",
+    "large-problems.md",
+    "local-minima.md",
+    "migration.md",
+    "sparse.md",
+}
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("acgdjax/**/*.py"))

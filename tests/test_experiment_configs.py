@@ -1,5 +1,6 @@
 """The quick form of every config runs and writes all of its outputs."""
 
+import importlib.util
 import json
 from pathlib import Path
 
@@ -16,6 +17,8 @@ CONFIGS = [path for path in sorted(FOLDER.glob("*.toml")) if path.stem not in BE
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_quick_form(config, tmp_path):
+    if config.stem == "cutest" and not importlib.util.find_spec("sif2jax"):
+        pytest.skip("sif2jax, from the peers extra, is not installed")
     assert main([str(config), "--quick", "--output", str(tmp_path)]) == 0
     assert len(pd.read_csv(tmp_path / "rows.csv")) > 0
     assert "| --- |" in (tmp_path / "table.md").read_text(encoding="utf-8")

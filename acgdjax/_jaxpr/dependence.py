@@ -101,7 +101,7 @@ class _Analysis:
         inner = _Analysis(body, {}, [body.inputs[i] for i in places], self._budget)
         inner._propagate()
         links = [inner._of(value).tocoo() for value in body.outputs]
-        given, turns = [self._of(value) for value in node.inputs], []
+        given, turns, total = [self._of(value) for value in node.inputs], [], 0
         for turn in range(length)[:: -1 if node.params["reverse"] else 1]:
             sizes = {i: _size(body.inputs[i]) for i in places if i >= fixed + carried}
             own = {i: given[i][turn * size : (turn + 1) * size] for i, size in sizes.items()}
@@ -109,6 +109,8 @@ class _Analysis:
             results = [self._join(sets, p.row, p.col, p.shape[0]) for p in links]
             given[fixed : fixed + carried] = results[:carried]
             turns.append(results[carried:])
+            if (total := total + sum(each.nnz for each in turns[-1])) > self._budget:
+                raise TooDense
         in_order = zip(*turns[:: -1 if node.params["reverse"] else 1], strict=True)
         stacked = [sparse.vstack(parts, format="csr") for parts in in_order]
         return [*given[fixed : fixed + carried], *stacked]

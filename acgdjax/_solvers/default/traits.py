@@ -27,6 +27,8 @@ _SMALL, CHEAP, _CHEAP_WITH_LINEAR_ROWS = 500, 10, 30
 _CHEAP_WITH_MANY_ROWS = 1000
 # Towards a local minimum, first-order steps take hundreds of gradients where Newton's take tens.
 _CHEAP_LOCALLY = 100
+# There a Hessian is worth a gradient for each variable, on up to this many.
+_DIFFERENCED = 32
 # Each change of an active set updates a square matrix with a row for each row and bound. That
 # beats interior-point steps while it stays in cache, unless it is far larger than their matrix.
 _MOST_DUALS, _FEW_DUALS, _DUALS_PER_VARIABLE = 256, 64, 4
@@ -102,7 +104,8 @@ def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
     elif kinks.families:  # first-order steps take thousands of gradients there
         is_cheap = fits
     elif problem.is_local:  # where second derivatives save far more steps
-        is_cheap = fits and (not has_few_rows or (width <= _SMALL and ratio <= _CHEAP_LOCALLY))
+        is_cheap = not has_few_rows or (width <= _SMALL and ratio <= _CHEAP_LOCALLY)
+        is_cheap = fits and (is_cheap if has_hessian(problem) else n <= _DIFFERENCED)
     else:
         is_cheap = ratio <= (_CHEAP_WITH_LINEAR_ROWS if has_linear_rows(problem) else CHEAP)
         is_cheap &= fits and width <= _SMALL
