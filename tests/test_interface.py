@@ -74,7 +74,7 @@ def test_a_solution_prints_as_a_short_summary(solution):
 
 
 def test_each_status_has_its_own_message(solution):
-    assert len({solution.replace(status=jnp.int32(s)).message for s in ax.Status}) == 7
+    assert len({solution.replace(status=jnp.int32(s)).message for s in ax.Status}) == len(ax.Status)
 
 
 def test_a_warm_start_saves_work(solution):

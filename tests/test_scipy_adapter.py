@@ -190,22 +190,33 @@ def test_an_exception_reaches_the_user(place, error):
         {"type": "eq", "fun": lambda x: x @ x - 1},
         {"type": "eq", "fun": lambda x: x[0] * x[1] - 1},
         NonlinearConstraint(lambda x: np.exp(x[0]), 2, 2),
-        # Affine near the start, so it shows itself only at the answer.
-        {"type": "eq", "fun": lambda x: abs(x[2]) - x[0] + 0.9},
+        NonlinearConstraint(BALL.fun, 50, 60),
     ],
 )
-def test_a_nonlinear_equality_is_refused(equality):
-    with pytest.raises(ValueError, match="not convex"):
-        solve(constraints=[equality, BALL])
+def test_a_curved_equality_or_range_gives_the_minimum_of_slsqp(equality):
+    result = solve(constraints=[equality, LinearConstraint([1, 1, 1], 0)])
+    assert_same(
+        result, slsqp(x0=result.x + 0.1, constraints=[equality, LinearConstraint([1, 1, 1], 0)])
+    )
+
+
+def test_a_hidden_kink_between_rows_that_conflict_ends_soon_and_stays_near():
+    def watched(x):
+        assert np.abs(x).max() < 1e3
+        return loss(x)
+
+    kinked = {"type": "eq", "fun": lambda x: abs(x[2]) - x[0] + 0.9}
+    result = solve(watched, constraints=[kinked, BALL], jac=gradient)
+    assert not result.success and result.nit < 1000
 
 
 def test_failures_are_reported():
     assert solve(options={"maxiter": 2}).status == ax.Status.MAX_STEPS
     tight = NonlinearConstraint(BALL.fun, -np.inf, 0.1, lambda x: 2 * x)
     infeasible = solve(constraints=[PLANE, tight], jac=gradient)
-    assert infeasible.status == ax.Status.INFEASIBLE and not infeasible.success
-    ring = solve(constraints=[PLANE, NonlinearConstraint(BALL.fun, 50, 60)])
-    assert ring.status == ax.Status.NONCONVEX and ring.maxcv > 1
+    assert infeasible.status == ax.Status.LOCALLY_INFEASIBLE and not infeasible.success
+    planes = solve(constraints=[PLANE, LinearConstraint([2, 2, 2], 3)], jac=gradient)
+    assert planes.status == ax.Status.INFEASIBLE and planes.maxcv > 0.1
 
 
 @pytest.mark.parametrize(

@@ -54,14 +54,12 @@ class BarrierStep(NamedTuple):
         reached: The next point.
         filter: The next filter.
         damping: That which made the Hessian definite.
-        gain: How far the barrier function fell.
     """
 
     direction: Direction
     reached: Iterate
     filter: Filter
     damping: Array
-    gain: Array
 
 
 def barrier_step(
@@ -144,7 +142,6 @@ def barrier_step(
         reached,
         found.filter.replace(damping=kept),
         jnp.where(damping > least, damping, 0),
-        start.value - found.standing.value,
     )
 
 

@@ -89,7 +89,8 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     up to a vast distance, and descends at half its rate so far.
     """
     x, distance = at.point, _distance(at.point, start)
-    stretch = jnp.maximum(by_precision(x, *_PROBED) / distance, 2)
+    # The user's functions are called so far out only if the solve has gone a long way itself.
+    stretch = jnp.where(is_far(x, start), jnp.maximum(by_precision(x, *_PROBED) / distance, 2), 1)
     probe = problem.simple.project(start + stretch * (x - start))
     sizes = default_tolerance(x) * at.jacobian.row_sums(jnp.abs(probe))
     feasible = jnp.all(jnp.abs(problem.excess(problem.rows(probe))) <= sizes)

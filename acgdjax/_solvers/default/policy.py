@@ -76,7 +76,7 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     bfgs = LimitedMemory(pairs, holds_rows=traits.has_few_rows and not matrix_free)
     limited = SequentialQuadratic(bfgs, matrix_free)
     proximal = SequentialQuadratic(Newton(traits.renewal))
-    interior = InteriorPoint(traits.renewal, traits.has_kinks)
+    interior = InteriorPoint(traits.renewal, traits.has_kinks, problem.is_local)
     newton: Method = interior if factorizes else proximal
     fallback = newton if traits.fits else accelerated("diagonal")
     has_exact_steps = step == "auto" and traits.fits and simple.is_polyhedral

@@ -43,6 +43,8 @@ from acgdjax._termination.secant import with_objective
 
 # The method may take this many steps before any residual falls, and more to cross kinks one by one.
 _PATIENCE, _PATIENCE_WITH_KINKS = 24, 36
+# On the way to a local minimum, a filter lets the violation rise and fall for longer.
+_LOCAL_PATIENCE = 60
 # It is jammed against the boundary after this many steps in a row that are shorter than this.
 _JAMMED_STEPS, _SHORT_STEP = 5, 0.03
 # A cold start moves this share of each variable's size off the bounds, unless the model is exact.
@@ -59,12 +61,15 @@ class InteriorPoint(NamedTuple):
 
     renewal: Renewal
     has_kinks: bool
+    is_local: bool
 
     @property
     def forms_hessian(self) -> bool:
         return True
 
     def patience(self, steps: Array) -> int:
+        if self.is_local:
+            return _LOCAL_PATIENCE
         return _PATIENCE_WITH_KINKS if self.has_kinks else _PATIENCE
 
     def start(
@@ -138,12 +143,11 @@ class InteriorPoint(NamedTuple):
             accepted &= ~has_leapt(state, model, scales.extent)
         if kinks and planes:
             model = with_kinks(problem, model, kinks, planes)
-        damping, memory, narrows = model.damping, None, None
+        damping, memory = model.damping, None
         if problem.is_local:
-            local = advance_locally(problem, state, at, planes, model, lifting, accepted)
-            after, direction, memory = local.path, local.step.direction, local.step.filter
-            damping = jnp.where(local.step.damping > 0, local.step.damping, state.damping)
-            narrows = accepted & local.has_gained(model, judged)
+            after, local = advance_locally(problem, state, at, planes, model, lifting, accepted)
+            direction, memory = local.direction, local.filter
+            damping = jnp.where(local.damping > 0, local.damping, state.damping)
         else:
             after, direction = path.advance(model, lifting)
         is_short = path.descends_to(after, direction) & (direction.length < _SHORT_STEP)
@@ -168,7 +172,6 @@ class InteriorPoint(NamedTuple):
             work={**work, "matvecs": PRODUCTS_PER_ITERATION, "newton_steps": 1},
             smoothness=1 + stepped.damping,
             struggles=stepped.short_steps >= _JAMMED_STEPS,
-            narrows=narrows,
         )
         if planes:
             return finish_with_kinks(problem, state, planes, step, report, situation.idle >= _WAIT)

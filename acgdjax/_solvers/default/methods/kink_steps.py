@@ -108,7 +108,7 @@ def finish_with_kinks(
         duals=jnp.where(is_convex_nearby(largest(concavity)), report.duals, 0),
         conclusive=jnp.where(path.is_interior, kinks.threshold == 0, kinks.has_landed),
         concave=report.finite & is_concave,
-        narrows=moved.has_narrowed | (report.narrows is not None and report.narrows),
+        narrows=moved.has_narrowed,
         below=lambda: (planes.lowered(), judged.scales.curvature),
     )
 

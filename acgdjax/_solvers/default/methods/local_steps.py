@@ -1,12 +1,10 @@
 """What the search for a local minimum changes in a step of the interior-point method."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import default_tolerance, divide, epsilon, largest
+from acgdjax._core.numerics import divide, epsilon, largest
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._kinks.planes import Planes
 from acgdjax._solvers.default.methods.interior_state import InteriorState
@@ -14,7 +12,6 @@ from acgdjax._steps.barrier_step import BarrierStep, barrier_step
 from acgdjax._steps.central_path import CROSSOVER_ERROR, Model, Path
 from acgdjax._steps.filter_search import Filter
 from acgdjax._steps.lifting import Lifting
-from acgdjax._termination.residuals import Assessment
 
 # The barrier's first weight, beside the work of a typical move. The start moves as far off the
 # bounds. Both are smaller if the start is nearly a solution.
@@ -26,29 +23,8 @@ _BARRIER, _RISE = 1e-2, 3
 _CURVED_WORK = (1e-6, 1e-2)
 # The start's random move is this share of its move off the bounds.
 _JITTER = 0.1
-# At an infeasible point, it is progress if the filter takes this share of a step.
-_LONG_STEP = 0.1
 # Active-set steps may go this share of the furthest point's size from the last interior point.
 _LEAP = 0.25
-
-
-class LocalStep(NamedTuple):
-    """The path after a step, and the step."""
-
-    path: Path
-    step: BarrierStep
-
-    def has_gained(self, model: Model, judged: Assessment) -> Array:
-        """Whether the step is progress, though on a winding way no residual need fall."""
-        direction, is_soft = self.step.direction, jnp.any(model.qp.softness > 0)
-        size = jnp.where(is_soft, _price(model), judged.scales.objective)
-        is_long = (
-            (direction.length > _LONG_STEP)
-            & jnp.isfinite(direction.decrement)
-            & ~(is_soft | model.crosses)
-        )
-        is_lower = self.step.gain > jnp.sqrt(default_tolerance(size)) * size
-        return is_lower | (is_long & (judged.residuals.feasibility > CROSSOVER_ERROR))
 
 
 def local_model(model: Model, extent: Array) -> Model:
@@ -73,11 +49,6 @@ def local_model(model: Model, extent: Array) -> Model:
     )
 
 
-def _price(model: Model) -> Array:
-    """That of the soft rows' violations."""
-    return jnp.sum(divide(jnp.minimum(model.qp.room, 0) ** 2, model.qp.softness[None])) / 2
-
-
 def advance_locally(
     problem: FlatProblem,
     state: InteriorState,
@@ -86,13 +57,13 @@ def advance_locally(
     model: Model,
     lifting: Lifting,
     accepted: Array,
-) -> LocalStep:
+) -> tuple[Path, BarrierStep]:
     """Accept the trial point, and search for the next."""
     path, memory, scaling, smooth, lowering = state.path, state.filter, model.scaling, problem, 0.0
     assert memory is not None and state.filter is not None
     setup, weight = path.set_up(model, lifting), problem.weights(at.rows)[0]
     # In restoration the barrier must not outweigh the violations.
-    price = _price(model)
+    price = jnp.sum(divide(jnp.minimum(model.qp.room, 0) ** 2, model.qp.softness[None])) / 2
     work = jnp.where(price > 0, jnp.minimum(price, scaling.work), scaling.work)
     first = Filter.empty(model.caution * work, scaling.constraints)
     memory = select(path.is_start, first, memory)
@@ -122,9 +93,7 @@ def advance_locally(
     sizes = scaling.constraints
     pressed = after.trial.duals * sizes / scaling.work > after.trial.slacks / sizes
     pressed &= after.active | (2 * step.filter.barrier > state.filter.barrier)
-    return LocalStep(
-        after.replace(active=jnp.where(after.is_interior, pressed, after.active)), step
-    )
+    return after.replace(active=jnp.where(after.is_interior, pressed, after.active)), step
 
 
 def has_leapt(state: InteriorState, model: Model, extent: Array) -> Array:
