@@ -1,18 +1,24 @@
 """Local minima together with kinks, sparsity, domains, large sizes and the adapters."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
-from marks import slow
 from scipy import optimize
 
 import acgdjax as ax
 import acgdjax.jaxopt
 import acgdjax.optax
+from acgdjax._core.settings import full_precision
 from acgdjax._flat.layout import Layout
 from acgdjax._linalg.banded import BandOfVariables
+from acgdjax._linalg.bordered import Bordered
+from acgdjax._linalg.saddle import Saddle, Shape
+from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
 from acgdjax._solvers.default.sparsity import find_structure
 from experiments.benchmarks.workloads import trajectories
 
@@ -21,7 +27,8 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, slow(np.float32)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_kink_along_a_curve(dtype):
     solution = ax.minimize(
         lambda x: 8 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2 + 1,
@@ -39,12 +46,14 @@ def test_an_l1_norm_on_a_sphere_ends_on_an_axis():
     np.testing.assert_allclose(solution.x, [0, -1, 0, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_concave_kink_is_left():
     solution = ax.minimize(lambda x: jnp.sum(x**2 - jnp.abs(x)), jnp.zeros(2), convex=False)
     assert solution.success
     np.testing.assert_allclose(jnp.abs(solution.x), 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [(2.0, 2.0), (-3.0, -4.0)])
 def test_a_norm_keeps_a_point_outside_a_disc(start):
     """The second start is in line with the furthest point of the circle."""
@@ -61,14 +70,15 @@ def test_a_norm_keeps_a_point_outside_a_disc(start):
     np.testing.assert_allclose(jax.jacrev(lambda p: nearest(p).x)(p), expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "least"),
     [
         ({"domain": ax.Ball(2.0)}, -12),
         ({"domain": ax.Simplex()}, -3),
-        slow({"domain": ax.L1Ball(2.0)}, -12),
+        ({"domain": ax.L1Ball(2.0)}, -12),
         ({"domain": ax.Box(-1, 1), "regularizer": ax.L1(1.2)}, -2.6),
-        slow({"domain": ax.Projection(lambda x: x / jnp.maximum(jnp.linalg.norm(x), 1))}, -3),
+        ({"domain": ax.Projection(lambda x: x / jnp.maximum(jnp.linalg.norm(x), 1))}, -3),
     ],
 )
 def test_a_concave_function_on_each_domain(options, least):
@@ -117,6 +127,7 @@ def test_multiple_shooting_with_substeps_is_a_band():
     assert isinstance(plan, BandOfVariables) and plan.band.block < 20
 
 
+@pytest.mark.slow
 def test_a_sparse_solution_is_stationary_and_has_derivatives():
     def force(gravity):
         solution = swing_up(gravity, tol=1e-9)
@@ -192,6 +203,7 @@ def test_memory_grows_with_the_horizon_and_no_faster():
     assert working_bytes(400) < 5 * working_bytes(100)
 
 
+@pytest.mark.slow
 def test_a_network_under_a_constraint_gets_limited_memory_steps():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 30))
@@ -230,6 +242,7 @@ def on_the_circle():
     return optimize.minimize(optimize.rosen, [0.5, 0.5], constraints=row, tol=1e-12).x
 
 
+@pytest.mark.slow
 def test_optax_takes_convex():
     optimizer, params = ax.optax.acgd(lambda x: x @ x - 1, convex=False), jnp.array([-1.2, 1])
     state = optimizer.init(params, value_fn=rosenbrock)
@@ -256,3 +269,41 @@ def test_a_loop_of_the_users_leaves_a_saddle():
     for _ in range(60):
         state = step(problem, state)
     assert state.value == pytest.approx(-1)
+
+
+@pytest.mark.slow
+def test_nonlinear_takes_an_oracle_and_limits_by_label():
+    x0, totals = pd.Series([1.0, 2], ["a", "b"]), pd.Series([9.0, 4], ["b", "a"])
+    rows = ax.Nonlinear(ax.Oracle(lambda x: (x**2, jnp.diag(2 * x))), totals, totals)
+    solution = ax.minimize(jnp.sum, x0, rows)
+    np.testing.assert_allclose(solution.x, [2, 3], rtol=1e-6)
+    assert pickle.loads(pickle.dumps(solution)).message == solution.message
+
+
+@pytest.mark.parametrize(("corner", "is_minimum"), [(30.0, True), (5.0, False)])
+def test_a_border_shows_the_inertia(corner, is_minimum):
+    """An arrow matrix with a unit diagonal is definite if its corner is above 20."""
+    n, others = 21, np.arange(20)
+    off = Pattern(np.r_[others, 0 * others + 20], np.r_[0 * others + 20, others], (n, n))
+    rows = Pattern([], [], (0, n))
+    hessian = SparseSymmetric(jnp.ones(n).at[-1].set(corner), SparseMatrix(jnp.ones(40), off))
+    plan = Bordered(Shape(off, rows), may_be_indefinite=True)
+    with full_precision():
+        solve = plan.factorize(Saddle(hessian, SparseMatrix(jnp.zeros(0), rows)), jnp.zeros(()))
+        assert jnp.isfinite(solve(jnp.ones(n), jnp.zeros(0))[0]).all() == is_minimum
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_pattern_of_a_scan_is_that_of_its_jacobian(reverse):
+    def rows(x):
+        def turn(carry, row):
+            return (row, carry[0] * x[0]), carry[1] + jnp.sin(row)
+
+        first = jnp.zeros(2), jnp.zeros(2)
+        return jax.lax.scan(turn, first, x[1:].reshape(-1, 2), reverse=reverse)[1].ravel()
+
+    x = jnp.linspace(0.1, 1, 301)
+    problem = ax.Problem(jnp.sum, ax.Nonlinear(rows, 0, 1))
+    found = find_structure(problem, Layout.of_variables(x)).shape.rows.graph().toarray()
+    true = np.asarray(jax.jacfwd(rows)(x)) != 0
+    assert np.all(found >= true) and np.all(found[:, 1:] == true[:, 1:])

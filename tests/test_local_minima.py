@@ -31,6 +31,7 @@ def test_a_curved_equality_gives_a_local_minimum_with_no_bound():
     np.testing.assert_allclose(solution.multipliers, [0.16146857, -0.55229366], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_warm_start_takes_few_steps():
     def solve(x0, multipliers0, total):
         return hs71(x0, total, multipliers0=multipliers0)
@@ -41,6 +42,7 @@ def test_a_warm_start_takes_few_steps():
     assert warm.value == pytest.approx(HS71 - 0.1 * 0.16146857, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_under_jit_and_vmap():
     starts = np.random.default_rng(0).uniform(-0.1, 0.1, (8, 4)) + np.array([[1.1, 4.8, 4.8, 1.1]])
     solutions = jax.jit(jax.vmap(hs71))(jnp.asarray(starts, jnp.float32))
@@ -48,7 +50,8 @@ def test_float32_under_jit_and_vmap():
     np.testing.assert_allclose(solutions.value, HS71, rtol=3e-4)
 
 
-@pytest.mark.parametrize("derivative", [jax.jacfwd, slow(jax.jacrev)])
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_derivatives_match_differences(derivative):
     def point(total):
         return hs71(jnp.array([1.0, 5, 5, 1]), total, tol=1e-10).x
@@ -139,6 +142,7 @@ def test_scipy_leaves_a_maximum():
     assert result.success and result.fun == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_scipy_takes_a_curved_equality():
     result = optimize.minimize(
         lambda x: x[0] * x[3] * x[:3].sum() + x[2],
@@ -176,6 +180,7 @@ def test_a_stationary_start_is_left_unless_it_is_a_minimum(H, lower, least):
     assert solution.success and solution.value == pytest.approx(least, rel=1e-5, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["auto", "limited_memory"])
 @pytest.mark.parametrize("axis", [0, 1, 2, None])
 def test_every_eigenvector_leads_to_the_lowest(metric, axis):
@@ -196,6 +201,7 @@ def test_an_inflection_is_no_minimum():
         assert solution.success and solution.x == -1
 
 
+@pytest.mark.slow
 def test_each_start_keeps_its_own_basin():
     def solve(x0):
         return ax.minimize(lambda x: (x**2 - 1) ** 2 + 0.3 * x, x0, convex=False)
@@ -217,6 +223,7 @@ def test_a_local_minimum_of_the_violation_proves_nothing():
     assert stuck.multipliers == 1 and found.success
 
 
+@pytest.mark.slow
 def test_circles_that_do_not_meet_are_locally_infeasible():
     def solve(distance):
         def squares(x):
@@ -229,6 +236,14 @@ def test_circles_that_do_not_meet_are_locally_infeasible():
         assert solve(distance).status == ax.Status.LOCALLY_INFEASIBLE
 
 
+@pytest.mark.slow
+def test_a_function_that_levels_off_is_not_unbounded():
+    """The barrier of the bound drives x outwards, and nothing holds it back."""
+    solution = ax.minimize(lambda x: 1 + jnp.exp(-(x**2)), 1.0, domain=ax.Box(0.4), convex=False)
+    assert solution.status != ax.Status.UNBOUNDED and solution.value == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_a_fall_without_end_is_unbounded():
     row = ax.Nonlinear(lambda x: x[1] - jnp.tanh(x[0]), 0, 0)
     assert ax.minimize(lambda x: -x @ x, jnp.ones(2), row).status == ax.Status.UNBOUNDED

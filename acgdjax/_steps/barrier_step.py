@@ -130,7 +130,9 @@ def barrier_step(
     slope = problem.slope(start.point, qp.cost, move)
     found = filter_search(problem, start, move, slope, correct, searches)
     reached = _with_own_dual_step(problem, point, found)
-    reached, length = select(searches, (reached, found.length), (point.plus(1, move), 1.0))
+    reached, length = select(
+        searches, (reached, found.length), (point.plus(1, move), jnp.ones_like(work))
+    )
 
     raised = jnp.maximum(damping, barrier / work) * _GAIN / found.cut
     raised = jnp.clip(raised, _MOST_FLOOR, _MOST_RAISED)

@@ -75,6 +75,10 @@ def table(config: Config, rows: pd.DataFrame) -> str:
     theirs = rows["problem"].map(rows[rows["solver"] == "IPOPT"].set_index("problem")["value"])
     is_higher = rows["value"] > theirs + _ERROR * np.maximum(theirs.abs(), 1)
     rows = rows.assign(low=rows["solved"] & ~is_higher)
+    # Some problems are unbounded or infeasible as sif2jax states them.
+    by_ipopt = rows[rows["solver"] == "IPOPT"].set_index("problem")["status"] == "SOLVED"
+    is_other = (rows["set"] == "held out") & rows["problem"].isin(by_ipopt.index[~by_ipopt])
+    rows = rows.assign(set=rows["set"].mask(is_other, "held out, where IPOPT fails"))
     totals = rows.groupby(["set", "solver"], sort=False, as_index=False).agg(
         **{
             "Problems": ("problem", "size"),
@@ -156,6 +160,6 @@ def _is_false(instance: Instance, x: np.ndarray) -> bool:
 
 def _miss(instance: Instance, x: np.ndarray) -> float:
     rows = instance.derivatives.rows(x)
-    sizes = np.maximum(np.abs(instance.derivatives.jacobian(x)) @ np.abs(x), 1)
+    sizes = np.maximum(np.abs(np.nan_to_num(instance.derivatives.jacobian(x))) @ np.abs(x), 1)
     misses = np.abs(rows - rows.clip(instance.lower, instance.upper)) / sizes
     return float(np.max(np.nan_to_num(misses, nan=np.inf), initial=0))

@@ -149,17 +149,19 @@ def _by_ipopt(task: Task, horizon: int, is_batch: bool) -> Solve:
     limits = task.limits(horizon)
     states, controls = (casadi.SX.sym("z", *each.T.shape) for each in limits)
     start, goal = casadi.SX.sym("start", len(task.goal)), casadi.DM(task.goal)
-    parts = [casadi.vertsplit(each) for each in (states[:, :-1], controls, states[:, 1:-1])]
-    reached = casadi.horzcat(start, casadi.vertcat(*task.following(casadi, *parts[:2], horizon)))
+    before, pushes, inner = map(casadi.vertsplit, (states[:, :-1], controls, states[:, 1:-1]))
+    reached = casadi.horzcat(
+        start, casadi.vertcat(*task.following(casadi, before, pushes, horizon))
+    )
     defects = casadi.vec(casadi.horzcat(states - reached, states[:, -1] - goal))
-    margins = casadi.vec(casadi.vertcat(*task.clearances(parts[2])))
+    margins = casadi.vec(casadi.vertcat(*task.clearances(inner)))
     program = {
         "x": casadi.veccat(states, controls),
         "p": start,
         "f": task.duration / horizon * casadi.sumsqr(controls),
         "g": casadi.vertcat(defects, margins),
     }
-    options = {"tol": _TOLERANCE, "max_iter": _MOST_STEPS, "print_level": 0, "sb": "yes"}
+    options: Any = {"tol": _TOLERANCE, "max_iter": _MOST_STEPS, "print_level": 0, "sb": "yes"}
     solver = casadi.nlpsol("ipopt", "ipopt", program, {"ipopt": options, "print_time": False})
     box = np.concatenate(limits, axis=None)
     upper = np.r_[np.zeros(defects.numel()), np.full(margins.numel(), np.inf)]
@@ -178,9 +180,10 @@ def _by_slsqp_jax(task: Task, horizon: int, is_batch: bool) -> Solve:
     import optimistix
     from slsqp_jax import SLSQP, SLSQPConfig, ToleranceConfig
 
+    defects: Any = task.defects
     box, unravel = ravel_pytree(task.limits(horizon))
     options: dict[str, Any] = {
-        "eq_constraint_fn": lambda z, start: task.defects(*unravel(z), start).ravel(),
+        "eq_constraint_fn": lambda z, start: defects(*unravel(z), start).ravel(),
         "n_eq_constraints": (horizon + 2) * len(task.goal),
     }
     if rows := task.margins(unravel(box)[0]).size:

@@ -276,7 +276,7 @@ def _review(problem: FlatProblem, state: State, report: Report, on_edge: Array |
     )
     refused = carry.replace(progress=progress.replace(refusals=progress.refusals + 1))
     # Far out, rounding can pass for downward curvature.
-    is_concave = not problem.is_local and report.concave & ~is_far(state.point, restoration.start)
+    is_concave = report.concave & ~is_far(state.point, restoration.start) & (not problem.is_local)
     state = select(report.accepted, moved, state.replace(carry=refused))
     error = state.residuals.worst
     state = state.replace(

@@ -82,7 +82,7 @@ def solve(task: Task, horizon: int, start: Any) -> ax.Solution:
         lambda z: task.effort(z[1]),
         task.guess(start, horizon),
         [
-            ax.Nonlinear(lambda z: task.defects(*z, start), 0, 0),
+            ax.Nonlinear(lambda z: task.defects(z[0], z[1], start), 0, 0),
             ax.Nonlinear(lambda z: task.margins(z[0]), lower=0),
         ],
         domain=tuple(ax.Box(-limit, limit) for limit in task.limits(horizon)),

@@ -35,6 +35,10 @@ _MOST_PASSES = 4
 _SETTLED, _MOST_ITERATIONS = 0.1, 200
 
 
+# The move, its curvature, whether to go on, and the count of rounds.
+_Iteration = tuple[Array, Array, Array, Array]
+
+
 class _Pass(NamedTuple):
     held: Array
     lower: Lower
@@ -130,7 +134,7 @@ def _model_at(
 def _lowest(respond: Callable[[Array], Array], move: Array, metric: Array, damping: Array) -> Array:
     """Inverse iteration. Without damping the Hessian is definite, and one more round will do."""
 
-    def iterate(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(loop: _Iteration) -> _Iteration:
         move, last, _, rounds = loop
         move /= largest(move * jnp.sqrt(metric))
         image = respond(metric * move)

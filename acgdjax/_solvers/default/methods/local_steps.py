@@ -59,7 +59,8 @@ def advance_locally(
     accepted: Array,
 ) -> tuple[Path, BarrierStep]:
     """Accept the trial point, and search for the next."""
-    path, memory, scaling, smooth, lowering = state.path, state.filter, model.scaling, problem, 0.0
+    path, memory, scaling = state.path, state.filter, model.scaling
+    smooth, lowering = problem, jnp.zeros_like(at.rows)
     assert memory is not None and state.filter is not None
     setup, weight = path.set_up(model, lifting), problem.weights(at.rows)[0]
     # In restoration the barrier must not outweigh the violations.
