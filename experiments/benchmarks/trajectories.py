@@ -48,16 +48,17 @@ class Config:
     cases: Some[Case]
     singles: Count = 8
     seed: Seed = 0
-    time_limit: Positive = 300.0
+    time_limit: Positive = 120.0
 
 
 def cells(config: Config) -> list[Cell]:
-    return [vars(case) for case in config.cases]
+    present = [name for name, (module, _) in _SOLVERS.items() if importlib.util.find_spec(module)]
+    return [vars(case) | {"solver": name} for case in config.cases for name in present]
 
 
 def run(config: Config, cell: Cell) -> list[Row]:
-    present = [name for name, (module, _) in _SOLVERS.items() if importlib.util.find_spec(module)]
-    return [{"solver": name} | isolated(_measure, config, Case(**cell), name) for name in present]
+    case = Case(cell["task"], cell["horizon"], cell["batch"])
+    return [isolated(_measure, config, case, cell["solver"])]
 
 
 def table(config: Config, rows: pd.DataFrame) -> str:
@@ -82,7 +83,8 @@ def table(config: Config, rows: pd.DataFrame) -> str:
 
 def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
     canvas, (axes,) = report.figure()
-    single = rows[(rows["batch"] == 1) & rows["ms"].notna()].set_index("horizon")
+    rows = rows.reindex(columns=["task", "solver", "horizon", "batch", "ms"]).dropna()
+    single = rows[rows["batch"] == 1].set_index("horizon")
     for index, (names, own) in enumerate(single.groupby(["task", "solver"])):
         axes.loglog(own["ms"], label=", ".join(names), **report.style(index))
     axes.set(xlabel="horizon", ylabel="warm time, ms")

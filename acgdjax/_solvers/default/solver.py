@@ -302,6 +302,8 @@ def _hand_over_if_due(
     due = policy.hands_over(state, problem.tol, carry.scales, carry.progress.idle, in_trouble)
     # Inexact steps can stray so far that rounding hides the way back.
     is_useful = state.residuals.worst < _USEFUL_ERROR
+    if problem.is_local:  # where the residuals stay high for most of the way
+        is_useful |= ~in_trouble
     x, multipliers = select(
         is_useful, (state.point, state.multipliers), (start, problem.multipliers0)
     )
