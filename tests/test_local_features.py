@@ -107,7 +107,7 @@ def defects_by_substeps(z, gravity=9.8):
 
         return jax.lax.scan(substep, state, length=3)[0]
 
-    before = jnp.concatenate([jnp.array([[2.0, 0]]), z[0][:-1]])
+    before = jnp.concatenate([jnp.array([[2.0, 0]], z[0].dtype), z[0][:-1]])
     return z[0] - jax.vmap(following)(before, z[1])
 
 

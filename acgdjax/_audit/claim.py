@@ -15,7 +15,7 @@ from acgdjax._kinks.face import Face
 from acgdjax._results.state import State
 from acgdjax._results.status import Status
 from acgdjax._termination.residuals import Scales
-from acgdjax._termination.secant import leaves, noise_of
+from acgdjax._termination.secant import is_beyond_pole, noise_of
 
 # A value that is off by this many tolerances refutes a claim. The residuals only estimate the gap,
 # so a smaller factor would send sound solves round again.
@@ -151,14 +151,15 @@ class Claim:
 
         sizes = units.norms * jnp.linalg.norm(self.state.point / units.variables)
         allowed = self.state.violation + TOLERANCES * self.tol * jnp.maximum(sizes, 1)
-        # Beyond a row that holds here, the functions need not be convex.
-        is_outside = self.is_solved & jnp.any(leaves(problem, self.at.rows, rows))
+        smooth = priced + jnp.where(self.is_infeasible, 0, objective)
+        fall = self.at.value + jnp.sum(problem.priced(self.at.rows, multipliers)) - smooth
+        is_outside = self.is_solved & is_beyond_pole(
+            problem, self.at, self.slope, point, rows, fall
+        )
         return Values(
             value=value,
             priced=jnp.where(is_outside, jnp.inf, priced),
-            smooth=jnp.where(
-                is_outside, jnp.inf, priced + jnp.where(self.is_infeasible, 0, objective)
-            ),
+            smooth=jnp.where(is_outside, jnp.inf, smooth),
             merit=jnp.where(is_outside, jnp.inf, value + jnp.sum(worst)),
             rounding=epsilon(point) * self._capacity @ jnp.abs(point),
             violation=jnp.linalg.norm(excess),

@@ -13,7 +13,7 @@ from acgdjax._core.control import when
 from acgdjax._core.numerics import ROUNDING, divide, epsilon, largest
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
 from acgdjax._termination.residuals import Assessment
-from acgdjax._termination.secant import leaves
+from acgdjax._termination.secant import is_beyond_pole
 
 # Each ray gets this many probes. The shortest is where the tangent has fallen by this many
 # tolerances, since a convex function cannot refute the point any nearer.
@@ -98,7 +98,7 @@ def _probe(problem: FlatProblem, at: Evaluation, judged: Assessment) -> Array:
     def fall(move: Array) -> Array:
         point = jnp.clip(x + move, lower, upper)
         rows = problem.rows(point)
-        is_outside = jnp.any(leaves(problem, at.rows, rows))  # where f need not be convex
-        return jnp.where(is_outside, 0, _fall(at, judged, problem.value(point), rows))
+        found = _fall(at, judged, problem.value(point), rows)
+        return jnp.where(is_beyond_pole(problem, at, judged.slope, point, rows, found), 0, found)
 
     return jnp.max(lax.map(fall, moves))

@@ -16,6 +16,8 @@ from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
 _CLEARLY, _HIDDEN = 1e-3, (1e-3, 1.0)
 # A row clearly holds if it has room for this share of a move.
 _CLEAR_ROOM = 1e-4
+# A fall of this many times a tangent's is clearly more than a convex function's.
+_TANGENTS = 2
 
 
 class Anchor(Record):
@@ -117,11 +119,17 @@ def compare_values(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Secant
     return Secant(heights, 2 * heights, noise, finite, jnp.any(sags), strays)
 
 
-def leaves(problem: FlatProblem, before: Array, after: Array) -> Array:
-    """The rows that clearly hold at their values `before`, and do not hold `after`."""
-    room = jnp.where(after > before, problem.upper - before, before - problem.lower)
-    change = jnp.abs(after - before)
-    return (room < change) & (room > _CLEAR_ROOM * change)
+def is_beyond_pole(
+    problem: FlatProblem, at: Evaluation, slope: Array, point: Array, rows: Array, fall: Array
+) -> Array:
+    """Whether a point is outside a row that holds at `at`, and lower than convexity allows.
+
+    The Lagrangian has this `slope` at `at`, and falls by `fall`. Out there it need not be convex.
+    """
+    if is_quadratic(problem):
+        return jnp.array(False)
+    is_too_low = fall > _TANGENTS * jnp.abs(slope) @ jnp.abs(point - at.point)
+    return is_too_low & jnp.any(_leaves(problem, at.rows, rows))
 
 
 def is_above_chord(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Array:
@@ -157,10 +165,17 @@ def _oriented(anchor: Anchor, values: Array) -> Array:
     return jnp.where(anchor.weights < 0, -values, values)
 
 
+def _leaves(problem: FlatProblem, before: Array, after: Array) -> Array:
+    """The rows that clearly hold at their values `before`, and do not hold `after`."""
+    room = jnp.where(after > before, problem.upper - before, before - problem.lower)
+    change = jnp.abs(after - before)
+    return (room < change) & (room > _CLEAR_ROOM * change)
+
+
 def _strays(problem: FlatProblem, anchor: Anchor, values: Array, sags: Array) -> Array | bool:
     if is_quadratic(problem) or not problem.num_rows:  # a constant curvature is the same anywhere
         return False
-    left = leaves(problem, anchor.values[1:], values[1:]) & ~sags[1:]
+    left = _leaves(problem, anchor.values[1:], values[1:]) & ~sags[1:]
     return jnp.any(left) & jnp.any(sags & (anchor.weights != 0)) & jnp.any(anchor.move != 0)
 
 
