@@ -88,8 +88,8 @@ def table(config: Config, rows: pd.DataFrame) -> str:
             "Median gradients": ("gradients", "median"),
         }
     )
-    missed = rows[(rows["solver"] == "acgdjax") & ~rows["low"]]
-    details = missed[["problem", "status", "false", "value"]].assign(IPOPT=theirs)
+    missed = rows.assign(IPOPT=theirs)[(rows["solver"] == "acgdjax") & ~rows["low"]]
+    details = missed[["problem", "status", "false", "value", "IPOPT"]]
     return report.markdown(totals) + "\nWhere acgdjax falls short:\n\n" + report.markdown(details)
 
 
