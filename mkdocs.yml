@@ -12,32 +12,39 @@ exclude_docs: "*.py"
 extra_css: [tables.css]
 
 nav:
-  - Home: index.md
-  - Tutorial: tutorial.md
-  - Guides:
+  - Start:
+      - Overview: index.md
+      - Tutorial: tutorial.md
       - Stating a problem: problems.md
+      - From other libraries: migration.md
+  - Guides:
       - Choosing a solver: solvers.md
-      - Statuses and remedies: statuses.md
-      - Local minima: local-minima.md
+      - Explaining an answer: explanations.md
+      - Compile time and long solves: compile-time.md
       - Norms and maxima: nonsmooth.md
+      - Matrices: matrices.md
+      - Local minima: local-minima.md
       - Large problems: large-problems.md
       - Sparse problems and control: sparse.md
       - Derivatives: derivatives.md
       - Batches and devices: batches.md
+      - Training on minibatches: minibatches.md
       - Applications: applications.md
-      - From other libraries: migration.md
-  - Methods:
+      - Comparing and writing solvers: research.md
+  - Reference:
+      - Statuses and remedies: statuses.md
+      - API: api.md
+      - Glossary: glossary.md
+  - How it works:
       - The default solver: default-solver.md
       - Termination: termination.md
       - The paper's methods: methods.md
+      - Architecture: architecture.md
   - Measurements:
       - Reliability: reliability.md
       - Performance: performance.md
       - Reproducing the paper: reproduction.md
       - Running experiments: experiments.md
-  - Reference:
-      - API: api.md
-      - Architecture: architecture.md
 
 validation:
   omitted_files: warn
@@ -45,7 +52,8 @@ validation:
 
 markdown_extensions:
   - admonition
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - toc:
       permalink: true

@@ -15,6 +15,8 @@ from acgdjax._linalg.sparse import Pattern, SparseMatrix, SparseSymmetric
 from acgdjax._model.constraints import SparseStack, Triplets
 from acgdjax._model.function import Function
 from acgdjax._model.labels import Sourced
+from acgdjax._results.row_report import Naming, RowReport
+from acgdjax._solvers.default.carry import Carry
 from acgdjax._solvers.default.lost_carry import LostCarry
 from acgdjax._solvers.default.methods.accelerated import AcceleratedState, Momentum
 from acgdjax._solvers.default.methods.active_set import ActiveSetState
@@ -27,7 +29,6 @@ from acgdjax._solvers.default.metrics.limited_memory import BFGSMemory, Curvatur
 from acgdjax._solvers.default.metrics.newton import NewtonMemory
 from acgdjax._solvers.default.progress import Best, Progress
 from acgdjax._solvers.default.restoration import Goal, Restoration
-from acgdjax._solvers.default.solver import Carry
 from acgdjax._solvers.paper.adaptive import Memory as AdaptiveMemory
 from acgdjax._solvers.paper.apdb import _Memory as APDBMemory
 from acgdjax._solvers.paper.curvature import Curvature
@@ -42,6 +43,7 @@ from acgdjax._steps.filter_search import Filter
 from acgdjax._steps.line_search import LineSearch
 from acgdjax._steps.merit import Merit
 from acgdjax._steps.primal_dual import Iterate
+from acgdjax._termination.monitor import Monitor, MonitoredState
 from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
 

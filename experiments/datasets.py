@@ -172,7 +172,7 @@ def program_sizes(collection: str, folder: Path | None = None) -> dict[str, int]
 
 def load_program(collection: str, name: str, folder: Path | None = None) -> Program:
     """One problem of Maros and Mészáros, or of QPLIB and CUTEst (`"qcqp"`)."""
-    file = _read(folder, collection, name)
+    file = read_arrays(folder, collection, name)
     n, m = int(file["n"]), int(file["m"])
     empty = np.zeros(0, int)
     row, left, right = (file.get(key, empty).astype(int) for key in ("Q_con", "Q_row", "Q_col"))
@@ -206,7 +206,7 @@ class Classification(NamedTuple):
 
 def load_classification(name: str, folder: Path | None = None) -> Classification:
     """`"spambase"`, `"adult"` or `"german"`, from the UCI repository, in float64."""
-    file = _read(folder, "apps", name)
+    file = read_arrays(folder, "apps", name)
     names = [str(each) for each in file["feature_names"]]
     return Classification(file["X"].astype(float), file["y"].astype(int), file.get("s"), names)
 
@@ -222,13 +222,13 @@ class Portfolio(NamedTuple):
 
 def load_portfolio(number: int, folder: Path | None = None) -> Portfolio:
     """OR-Library's portfolio problem 1 to 5."""
-    file = _read(folder, "apps", f"orlib_port{number}")
+    file = read_arrays(folder, "apps", f"orlib_port{number}")
     return Portfolio(*(file[key] for key in Portfolio._fields))
 
 
 def load_index_tracking(folder: Path | None = None) -> tuple[np.ndarray, np.ndarray]:
     """OR-Library's sixth index tracking set: prices (weeks × stocks), and the index."""
-    file = _read(folder, "apps", "orlib_indtrack6")
+    file = read_arrays(folder, "apps", "orlib_indtrack6")
     return file["prices"], file["index"]
 
 
@@ -238,6 +238,7 @@ def _root(folder: Path | None) -> Path:
     return Path(folder or os.environ["ACGDJAX_DATA"])
 
 
-def _read(folder: Path | None, collection: str, name: str) -> dict[str, np.ndarray]:
+def read_arrays(folder: Path | None, collection: str, name: str) -> dict[str, np.ndarray]:
+    """Those of one file."""
     with np.load(_root(folder) / collection / f"{name}.npz") as file:
         return dict(file)

@@ -26,6 +26,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form", [pytest.param(n, marks=[] if n == "function" else pytest.mark.slow) for n in FORMS]
 )
@@ -57,6 +58,7 @@ def test_other_methods_by_hand(solver):
     np.testing.assert_allclose(state.x, [1, 2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_through_scipy():
     row = {"type": "ineq", "fun": lambda x: LIMITS - x}
     result = ax.scipy.minimize(lambda x: np.sum((x - 2) ** 2), np.zeros(2), constraints=row)

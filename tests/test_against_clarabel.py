@@ -56,6 +56,7 @@ def test_domains_and_regularizers(domain, penalty):
     check(domain, penalty)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metric", "step", "domain", "penalty"),
     [
@@ -83,6 +84,7 @@ def last_linear_row(x, data):
     return data.A[3] @ x + 10.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", ["dense", slow("matrix_free")])
 def test_every_constraint_form_in_one_list(jacobian):
     pressed = np.zeros(10, bool)
@@ -133,6 +135,7 @@ def with_custom_vjp(function):
     return wrapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -154,6 +157,7 @@ def joined(tree):
     return jnp.hstack([tree["bias"], tree["layers"][0].ravel(), tree["layers"][1], tree["mix"]])
 
 
+@pytest.mark.slow
 def test_pytree_variables_with_a_tree_of_domains_and_of_weights():
     x0 = {"bias": 0.0, "layers": (np.zeros((1, 2)), np.zeros(1)), "mix": np.ones(2)}
     data = random_qcqp(0)
@@ -181,6 +185,7 @@ def slide_over(data):
     return ax.minimize(objective, np.zeros(200), rows, args=(data,), solver=solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_hundred_constraints_take_about_the_gradient_calls_of_ten_with_sliding_steps(seed):
     data = random_qcqp(seed, n=200, quadratic=100, linear=0)

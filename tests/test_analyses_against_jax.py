@@ -248,6 +248,7 @@ MISLEADING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", MISLEADING.values(), ids=MISLEADING)
 def test_kinks_that_are_easily_misread(program):
     assert claims_of(Case(program), ["planes"])

@@ -52,6 +52,7 @@ QUICK_CORNERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [case if case in QUICK_CORNERS else slow(*case) for case in itertools.product(CORNERS, TOL)],
@@ -68,6 +69,7 @@ def test_a_start_on_a_corner(name, dtype):
     assert solution.success or dtype is np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [ax.AdaptiveACGD(), slow(ax.AdaptiveACGDS()), slow(ax.APDB()), slow(ax.ACGD(smoothness=50.0))],
@@ -112,6 +114,7 @@ def test_lanes_resume_on_their_own_and_have_derivatives():
     np.testing.assert_allclose(gradients, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knows_objective", [True, slow(False)])
 def test_optax_resumes_too(knows_objective):
     loss, params = functools.partial(hidden_slopes, slopes=SLOPES), jnp.zeros(4)
@@ -153,6 +156,7 @@ def fit(A, b, **options):
     return bool(solution.success)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "gap", "signal"), [(np.float32, 1e-4, 1), slow(np.float64, 1e-7, 0.1)]
 )
@@ -161,6 +165,7 @@ def test_a_column_that_nearly_repeats_another(dtype, gap, signal):
     assert all(solved) or dtype is np.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1e5, 1e6])
 def test_ill_conditioned_squares_in_float32(condition):
     for seed in range(20):

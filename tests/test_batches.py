@@ -78,6 +78,7 @@ def test_each_lane_of_vmap_is_as_if_alone():
             assert getattr(batch.stats, name)[index] == getattr(alone.stats, name), (index, name)
 
 
+@pytest.mark.slow
 def test_a_masked_bad_lane_leaves_a_shared_gradient_clean():
     def loss(shift, targets):
         solutions = ax.sweep(lambda p: nearest(p + shift), targets, chunk_size=2)
@@ -90,6 +91,7 @@ def test_a_masked_bad_lane_leaves_a_shared_gradient_clean():
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.ones(2), targets), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [131, 0, 1, 64])
 def test_a_sweep_of_solves(length):
     solutions = ax.sweep(nearest, TARGETS[:length])

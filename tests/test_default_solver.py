@@ -91,6 +91,7 @@ def test_a_costly_hessian_is_reused(seed):
     assert 0 < solution.stats.hessian_calls <= solution.stats.steps // 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_solve_that_strays_in_the_identity_metric_starts_again(seed):
     """With no curvature L keeps falling, and float32 cannot find the way back from far out."""
@@ -138,6 +139,7 @@ def log_cosh(x, A, b):
     return jnp.sum(jnp.logaddexp(A @ x - b, b - A @ x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["exact", "sliding"])
 def test_every_newton_step_descends_where_the_hessian_vanishes(step):
     """With no constraints the merit function is the objective."""
@@ -180,7 +182,7 @@ class Standing(ax.Solver):
     def advance(self, problem, state):
         at, scales = problem.evaluate(state.point), Scales.start(state.point)
         scales = scales.replace(curvature=scales.curvature + 1e20)
-        magnitudes = Magnitudes.of(at, state.multipliers, scales.extent)
+        magnitudes = Magnitudes.of(problem, at, state.multipliers, scales.extent)
         judged = assess(problem, at, state.multipliers, scales, magnitudes)
         return state.replace(
             error=refute_by_probes(problem, at, judged, self.probes).residuals.worst

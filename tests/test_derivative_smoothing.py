@@ -14,6 +14,7 @@ def choose(cost, smoothing):
     return ax.minimize(lambda x: cost * x, 0.5, domain=ax.Box(0, 1), derivative_smoothing=smoothing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 def test_a_linear_program_passes_a_gradient_and_keeps_its_solution(dtype):
     def on_path(cost, smoothing=0.1):  # the root of cost = smoothing * (1 / x - 1 / (1 - x))
@@ -36,6 +37,7 @@ def test_zero_gives_the_exact_derivative():
     assert jax.grad(lambda cost: choose(cost, 0.0).x)(0.3) == 0
 
 
+@pytest.mark.slow
 def test_curved_rows_and_an_equality_agree_with_the_barrier_problem():
     smoothing, p, direction = 0.05, np.array([1.0, -0.5, 0.2, 2.0]), np.array([0.3, 1, -0.7, 0.5])
 

@@ -72,6 +72,7 @@ def differentiate(request):
     return run
 
 
+@pytest.mark.slow
 def test_infinite_bounds(differentiate):
     solution, x, value, multipliers = differentiate()
     assert_close(x["p"], DISC_JACOBIAN)
@@ -144,6 +145,7 @@ def large_gradient():
         return jax.jit(jax.value_and_grad(chain_loss)).lower(TARGET, 1.0, 1).compile()
 
 
+@pytest.mark.slow
 def test_twenty_thousand_variables(large_gradient):
     ahead, behind = (
         large_gradient(TARGET + step * DIRECTION, 0.1, 1000)[0] for step in (1e-3, -1e-3)

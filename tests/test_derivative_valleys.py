@@ -27,6 +27,7 @@ def line(gap, dtype):
     return np.array([1, 2, 4], dtype), np.array([[1, 1], [1, 1 + gap], [1, 1 - gap]], dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_nearly_singular_fit_in_float32(jacobian):
     b, A = line(0.003, np.float32)

@@ -58,6 +58,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", named(TRANSFORMS, quick=["jacfwd", "jacrev"]))
 def test_transforms_match_the_closed_form(transform):
     assert_close(transform(on_disc)(P), transform(on_disc_by_hand)(P))
@@ -79,6 +80,7 @@ def test_float32_while_float64_is_enabled():
     assert_close(jacobian, DISC_JACOBIAN, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [ax.ACGD(8.0), slow(ax.ACGDS(8.0)), slow(ax.AdaptiveACGD()), ax.AdaptiveACGDS(), ax.APDB()],

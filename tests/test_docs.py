@@ -31,9 +31,17 @@ PAGES = [
 SLOW_PAGES = {
     "applications.md",
     "batches.md",
+    "compile-time.md",
+    "derivatives.md",
+    "explanations.md",
     "large-problems.md",
     "local-minima.md",
+    "matrices.md",
     "migration.md",
+    "minibatches.md",
+    "nonsmooth.md",
+    "problems.md",
+    "research.md",
     "sparse.md",
 }
 MODULES = [

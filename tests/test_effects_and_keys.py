@@ -73,6 +73,7 @@ def test_no_analysis_misses_a_write(through):
     assert structure(lambda x: through(x**2 - 1)) is None
 
 
+@pytest.mark.slow
 def test_an_objective_built_in_a_reference():
     solution = ax.minimize(with_squared_norm(through_a_reference), jnp.zeros(3))
     assert solution.success and solution.value == pytest.approx(6)
@@ -149,6 +150,7 @@ def nearest(key, scale=1.0):
     return shuffled(ax.minimize(objective, 0 * TARGET, rows, args=(key, scale)).x, key)
 
 
+@pytest.mark.slow
 def test_variables_shuffled_by_a_key():
     np.testing.assert_allclose(nearest(KEY), TARGET, atol=1e-5)
 

@@ -28,6 +28,7 @@ def test_the_check_sees_a_batched_call():
     assert lapack_calls(jax.vmap(jnp.linalg.cholesky), np.ones((LANES, 3, 3)))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "size, options, routines",
     [
@@ -53,7 +54,9 @@ def test_the_gradient_of_vmapped_solves_holds_no_batched_call(size, options, rou
 
 
 def test_no_other_module_factorises():
-    unguarded = re.compile(r"(?<!\bnp)(?<!_)\.linalg\b(?!\.norm\b| import norm$)|import.* linalg")
+    unguarded = re.compile(
+        r"(?<!\bnp)(?<!_)\.linalg\b(?!\.norm\b| import (norm|cg)$)|import.* linalg"
+    )
     files = sorted(Path(ax.__file__).parent.rglob("*.py"))
     found = [f.name for f in files if any(map(unguarded.search, f.read_text().splitlines()))]
     assert found == ["dense.py"]

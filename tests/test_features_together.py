@@ -54,6 +54,7 @@ def by_clarabel(penalty, y):
     return problem.solve(cp.CLARABEL, **tight), x.value
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("penalty", "n"),
@@ -91,6 +92,7 @@ def rebalance(gains, start):
     return ax.minimize(cost, start, domain=ax.Simplex())
 
 
+@pytest.mark.slow
 def test_weights_that_do_not_trade_stay_exactly_and_a_warm_start_is_short():
     gains = np.array([0.03, 0.05, 0.08, 0.1])
     for start in (np.full(4, 0.25), np.eye(4)[0]):
@@ -181,6 +183,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("losses", named(SPELLINGS, quick=["softplus"]))
 def test_another_spelling_has_the_same_solution_and_derivative(losses):
     def fit(loss, b):
@@ -205,6 +208,7 @@ def test_many_curved_sparse_rows(data_dir):
     assert solution.value == pytest.approx(-0.936405, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_stiff_spline():
     n, (y, direction) = 1000, np.random.default_rng(0).normal(size=(2, 1000))
 
@@ -312,6 +316,7 @@ BY_HAND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", named(BY_HAND, quick=["a hidden kink"]))
 def test_steps_by_hand_reach_the_verdict_of_minimize(case):
     objective, n, metric = case

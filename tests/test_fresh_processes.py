@@ -114,3 +114,16 @@ def test_each_method_at_small_sizes(name, dtype, mode):
     sizes = SIZES[turn % len(SETTINGS) :: len(SETTINGS)]
     # The paper's solvers share most of their code, so each takes only one of these sizes.
     check(name, dtype, mode, sizes if name in COUNTS else [sizes[turn % len(sizes)]])
+
+
+@pytest.mark.slow
+def test_the_persistent_cache_keeps_every_piece_of_a_plain_call(tmp_path):
+    program = f"""
+import jax, numpy as np, acgdjax as ax
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: "cache_misses" in event and print("miss"))
+print(ax.minimize(lambda x: x @ x - x.sum(), np.zeros(3), lambda x: x @ x - 0.5).status)
+"""
+    first, second = run_python("-c", program), run_python("-c", program)
+    assert "miss" in first and first[-1] == "0" and second == ["0"]

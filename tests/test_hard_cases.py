@@ -105,6 +105,7 @@ def scaled_disc(y, scale, offset, row_scale, units):
     return row_scale * disc(units * y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [(0.0, 0.0), (3.0, -2.0)])
 @pytest.mark.parametrize(
     ("scale", "offset", "row_scale", "units"),
@@ -125,6 +126,7 @@ def test_units_do_not_matter(scale, offset, row_scale, units, x0):
     assert solution.multipliers * row_scale / scale == pytest.approx(MULTIPLIER, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_infinite_bound_on_a_row():
     solution = ax.minimize(distance, ORIGIN, [disc, ax.Linear([[1, 1]], upper=np.inf)])
     assert_solved_at(solution, X_STAR)
@@ -176,18 +178,21 @@ def test_bounds_only():
     assert solution.multipliers == []
 
 
+@pytest.mark.slow
 def test_an_inequality_the_wrong_way_round():
     solution = ax.minimize(distance, [2, 2], lambda x, p: 1 - x @ x, args=(np.array([0.1, 0]),))
     assert_ends_early(solution, ax.Status.NONCONVEX)
     assert "g(x) <= 0" in solution.message
 
 
+@pytest.mark.slow
 def test_a_list_of_integers_as_the_start():
     solution = ax.minimize(distance, [0, 0], disc)
     assert_solved_at(solution, X_STAR)
     assert solution.x.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_while_x64_is_on():
     solution = ax.minimize(distance, np.zeros(2, np.float32), disc, args=(P,), tol=1e-4)
     assert_solved_at(solution, X_STAR, atol=1e-3)
@@ -239,6 +244,7 @@ def test_crossed_bounds_raise_and_name_the_entry():
         ax.Box([0, 0, 3], 2)
 
 
+@pytest.mark.slow
 def test_crossed_bounds_are_infeasible_when_traced():
     @jax.jit
     def solve(box, row):
@@ -253,6 +259,7 @@ def exponentials(x, rate):
     return jnp.sum(jnp.exp(rate * x) - rate * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "x0"), [(1.0, -800.0), (1000.0, -1.0), (1.0, 30.0), (1e4, -5.0)])
 def test_a_trial_point_that_overflows_shortens_the_step(rate, x0):
     solution = ax.minimize(exponentials, np.array([x0, x0 / 2]), args=(rate,))
@@ -264,6 +271,7 @@ def quadratic_form(x, H):
     return x @ H @ x / 2 - x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("eigenvalues", "status"),
     [((-1.0, -1.0), "NONCONVEX"), ((1.0, -1.0), "NONCONVEX"), ((1.0, -1e-15), "SOLVED")],

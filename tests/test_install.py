@@ -40,6 +40,7 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", [wheel, slow(git_url)])
 def test_the_readme_example_runs_when_installed(package, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"

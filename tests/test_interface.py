@@ -154,6 +154,7 @@ def test_the_solve_is_one_program_with_no_callback():
     assert "while" in program and "callback" not in program
 
 
+@pytest.mark.slow
 def test_init_and_step_drive_a_loop_of_ones_own(answer):
     problem = ax.Problem(objective, DATA.constraints, args=(DATA,), domain=ax.Box(-1, 1))
     solver = ax.RestartedACGD()

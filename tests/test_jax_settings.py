@@ -35,6 +35,7 @@ def strict():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [jax.debug_infs, jax.debug_nans])
 def test_a_solve_and_its_gradient_under_every_check(search):
     with search(True):
@@ -44,6 +45,7 @@ def test_a_solve_and_its_gradient_under_every_check(search):
         np.testing.assert_allclose(jax.grad(first_entry)(TARGET), JACOBIAN[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_way_round_the_search_for_infinities_under_jit():
     with jax.debug_infs(True), jax.debug_nans(True):
         value, gradient = jax.jit(jax.value_and_grad(first_entry))(TARGET)
@@ -81,6 +83,7 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     assert xla_options.tuned_jit(lambda x: x + 1)(1.0) == 2
 
 
+@pytest.mark.slow
 def test_a_later_vmap_is_not_checked_either():
     points = jax.jit(jax.vmap(lambda target: disc(target).x))(np.stack([TARGET, -TARGET]))
     np.testing.assert_allclose(points, [NEAREST, -NEAREST], atol=1e-6)

@@ -83,6 +83,7 @@ def test_run_with_an_unknown_prox_and_its_derivative_match_proximal_gradient():
     assert slope == pytest.approx(float(expected_slope), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_updates_under_a_constraint_with_aux_and_a_given_gradient():
     def fun(x, target):
         return (jnp.sum((x - target) ** 2), {"first": x[0]}), 2 * (x - target)
@@ -167,6 +168,7 @@ def test_an_option_without_meaning_warns(option):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_a_call_written_for_projected_gradient(capsys):
     options = {"value_and_grad": jax.value_and_grad(squares), "maxiter": 1e3, "tol": 1e-10}
     ours = ACGD(squares, projection.projection_simplex, verbose=True, **options)

@@ -119,7 +119,7 @@ def test_a_cones_slope_and_curvature_are_its_derivatives(cone, shape):
 @pytest.mark.parametrize(
     ("function", "word"),
     [
-        (lambda x: jnp.sort(jnp.abs(x))[-2:], "sort"),
+        (lambda x: jnp.sort(jnp.abs(x))[1:2], "sort"),
         (lambda x: jnp.linalg.eigvalsh(C + jnp.diag(x))[-1], "eigenvalues"),
         (lambda x: lax.cummax(x) - x, "running"),
         (lambda x: x[jnp.argmax(x)], "index"),

@@ -24,6 +24,7 @@ def clarabel(model):
     return cp.Problem(cp.Minimize(objective), rows).solve(cp.CLARABEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "x", "value"),
     [
@@ -41,6 +42,7 @@ def test_the_nearest_point(objective, x, value):
     np.testing.assert_allclose(solution.x, x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_turnover_limit_and_one_that_cannot_be_met():
     def solve(previous):
         def turnover(w):
@@ -56,6 +58,7 @@ def test_a_turnover_limit_and_one_that_cannot_be_met():
     assert solve(0.41).status == ax.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [slow(np.float64), np.float32])
 def test_a_batch_of_projections_onto_a_cone(dtype):
     def project(target, start):
@@ -119,6 +122,7 @@ def overspend(x, signal, budget):
     return jnp.sum(jnp.abs(x)) - budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), slow(np.float32, 1e-4)])
 def test_a_large_problem_without_factorizations_gets_the_method_of_multipliers(dtype, tol, seed):
@@ -153,6 +157,7 @@ def test_wide_kinks_hide_no_gap_in_rounding():
     assert solve(np.float32(0)).success
 
 
+@pytest.mark.slow
 def test_the_derivative_on_a_kink():
     def fused(p):
         return ax.minimize(lambda x: jnp.sum((x - p) ** 2) / 2 + jnp.abs(x[0] - x[1]), 0 * p).x
@@ -178,6 +183,7 @@ def test_derivatives_at_an_apex_a_tie_and_a_limit_agree_with_differences():
     np.testing.assert_allclose(tangent, difference, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_pole_moves_inside():
     budget, positive = ax.Linear(np.ones(2), upper=1), ax.NonNegative()
     solution = ax.minimize(lambda x: jnp.sum(1 / x), np.zeros(2), budget, domain=positive)

@@ -48,6 +48,7 @@ def largest_array(constraints, n, solver=None):
     return max(math.prod(map(int, shape.split(","))) for shape in shapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraints", "n"),
     [
@@ -81,6 +82,7 @@ def test_a_dense_option_that_cannot_fit_is_refused(option, alternative):
         largest_array(neighbours, 1_000_000, ax.RestartedACGD(**option))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decades", [0, slow(4)])
 def test_sparse_rows_past_dense_sizes_reach_a_known_solution(decades):
     n, rng = 10_000, np.random.default_rng(0)

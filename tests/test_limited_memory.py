@@ -67,6 +67,7 @@ def test_domains_and_regularizers_agree_with_clarabel(domain, penalty):
         assert solution.stats.limited_memory_steps > 0 == solution.stats.newton_steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "size"), [("text", 6000), slow("deblurring", 48**2)])
 def test_constraints_cost_the_default_at_most_twice_the_calls_of_lbfgs(name, size):
     job = measure.Job(name, size, seed=2, time_limit=600)
@@ -116,6 +117,7 @@ def solve_planted(seed, dtype, metric="auto", **options):
     return solution, x, float(bowl(x, *data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), slow(np.float32, 1e-4)])
 def test_thousands_of_matrix_free_rows_with_equalities(dtype, tol, seed):
@@ -178,6 +180,7 @@ def test_units_that_differ_a_millionfold_renew_the_diagonal():
     assert renewals == solution.stats.hessian_calls > 0
 
 
+@pytest.mark.slow
 def test_it_falls_back_on_accelerated_steps_to_show_infeasibility():
     solution = fit(features(), np.ones(200), -0.5, solver=SOLVER, max_steps=1000, history=True)
     assert solution.status == ax.Status.INFEASIBLE

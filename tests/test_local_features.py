@@ -307,3 +307,20 @@ def test_the_pattern_of_a_scan_is_that_of_its_jacobian(reverse):
     found = find_structure(problem, Layout.of_variables(x)).shape.rows.graph().toarray()
     true = np.asarray(jax.jacfwd(rows)(x)) != 0
     assert np.all(found >= true) and np.all(found[:, 1:] == true[:, 1:])
+
+
+@pytest.mark.slow
+def test_newton_steps_that_do_not_pay_on_a_network_with_relu_end_soon():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(200, 10))
+    targets = np.sin(2 * inputs[:, 0]) + inputs[:, 1] * inputs[:, 2]
+    weights = [random.normal(size=shape) / 4 for shape in [(10, 20), (20, 20), (20,)]]
+
+    def loss(weights):
+        hidden = jax.nn.relu(jax.nn.relu(inputs @ weights[0]) @ weights[1])
+        decay = sum(jnp.sum(each**2) for each in weights)
+        return jnp.mean((hidden @ weights[2] - targets) ** 2) + 1e-2 * decay
+
+    solution = ax.minimize(loss, weights, lambda w: w[2] @ w[2] - 1, convex=False)
+    assert solution.status == ax.Status.STALLED and solution.value < loss(weights) / 2
+    assert 0 < solution.stats.newton_steps <= 30

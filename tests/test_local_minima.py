@@ -66,6 +66,7 @@ def floor_plan(**options):
     return ax.minimize(lambda z: jnp.sum(z[1]), ones, rows, domain=ax.NonNegative(), **options)
 
 
+@pytest.mark.slow
 def test_a_bilinear_row_needs_convex_false():
     solution = floor_plan(convex=False)
     assert solution.success and solution.value == pytest.approx(4, rel=1e-6)
@@ -81,6 +82,7 @@ def pendulum_cost(states, forces):
     return jnp.sum(states**2 @ jnp.array([10, 0.1])) + 0.01 * forces @ forces
 
 
+@pytest.mark.slow
 def test_a_pendulum_has_one_minimum_by_single_and_by_multiple_shooting():
     start, forces = jnp.array([0.2, 0]), jnp.zeros(20)
 
@@ -102,6 +104,7 @@ def test_a_pendulum_has_one_minimum_by_single_and_by_multiple_shooting():
     np.testing.assert_allclose([single.value, multiple.value], 1.365, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_largest_sharpe_ratio_is_that_of_the_convex_form():
     for seed in range(20):
         rng = np.random.default_rng(seed)

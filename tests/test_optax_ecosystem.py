@@ -152,6 +152,7 @@ def released(name, kind):
     return loaded[1].unflatten(loaded[0]) if kind == "flattened" else loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pickle", "flax", "batch", slow("flattened")])
 @pytest.mark.parametrize("name", ["domain", slow("rows")])
 def test_a_state_of_the_last_release_goes_on(name, kind):
@@ -160,6 +161,7 @@ def test_a_state_of_the_last_release_goes_on(name, kind):
     assert_goes_on(name, pair)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["domain", slow("rows")])
 def test_a_round_trip_through_orbax(name, tmp_path):
     optimizer = stored_optax.CASES[name][0]

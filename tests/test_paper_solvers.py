@@ -88,6 +88,7 @@ def test_a_smoothness_that_is_far_too_small_is_no_success():
     assert not solve_disc("ACGD", 100 * TARGET, solver=ax.ACGD(0.01), max_steps=300).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ACGD", "ACGDS", "APDB"])
 def test_a_compiled_batch_over_options_matches_single_solves(name):
     """The test of the certificates runs the adaptive methods in a batch."""
@@ -114,6 +115,7 @@ def test_history_names_the_cause_of_each_restart():
     np.testing.assert_array_equal(growth, causes[1 : found.stats.steps] > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize("name", ["ACGD", *map(slow, ["AdaptiveACGD", "ACGDS", "AdaptiveACGDS"])])
 def test_long_strongly_convex_runs_overflow_nothing(name, dtype):

@@ -38,6 +38,7 @@ def test_many_limits_bounds_and_turnover_agree_with_cvxpy():
     assert np.any(best.weights == PREVIOUS) and np.all(best.weights <= 0.3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_means_and_covariances():
     tilt, mean_step = RANDOM.normal(size=N), 1e-2 * RANDOM.normal(size=N)
     covariance_step = 1e-3 * RANDOM.normal(size=COVARIANCES.shape)
@@ -60,6 +61,7 @@ def test_derivatives_in_the_means_and_covariances():
         )
 
 
+@pytest.mark.slow
 def test_a_frontier_agrees_with_cvxpy_and_flags_an_impossible_limit():
     limits = [1e-6, 3e-4, 6e-4, 1.0]
     curve = frontier(pd.Series(MEAN), pd.DataFrame(COVARIANCES[0]), limits)

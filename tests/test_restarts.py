@@ -127,6 +127,7 @@ def test_the_first_method_hands_over_to_the_second():
     np.testing.assert_allclose(states.point[-1], [-0.5, 1.5], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_newtons_method_leaves_a_pole_and_starts_again_when_stuck():
     rows = ax.Linear(np.ones(2), upper=1.0)
     problem = ax.Problem(lambda x: jnp.sum(x - jnp.log(x)), rows, domain=ax.NonNegative())
@@ -155,6 +156,7 @@ def test_newtons_method_restores_feasibility_when_far_out():
     assert ax.Status.UNBOUNDED in states.status[leaves:]
 
 
+@pytest.mark.slow
 def test_a_method_that_is_stuck_on_a_violation_restores_feasibility():
     problem = ax.Problem(lambda x: x @ x, lambda x: 1 - x[0] + x[1] ** 4)
     state, step = NEWTON.init(problem, jnp.zeros(2)), jax.jit(NEWTON.step)

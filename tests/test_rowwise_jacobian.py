@@ -94,6 +94,7 @@ def assert_same_jacobian(function):
     np.testing.assert_allclose(ours, expected, atol=1e-11 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIDE_BY_SIDE | OTHERS)
 def test_usual_ways_to_write_rows(name):
     assert_same_jacobian((SIDE_BY_SIDE | OTHERS)[name])

@@ -86,6 +86,7 @@ def test_jac_as_function_or_true(minimize):
     assert_same(both, reference)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Equality and inequality")
 def test_sparse_rows_alone():
     rows = LinearConstraint(sparse.csr_matrix([[1, 1, 1], [1, -1, 0]]), [1, -np.inf], [1, 0])
@@ -210,6 +211,7 @@ def test_a_hidden_kink_between_rows_that_conflict_ends_soon_and_stays_near():
     assert not result.success and result.nit < 1000
 
 
+@pytest.mark.slow
 def test_failures_are_reported():
     assert solve(options={"maxiter": 2}).status == ax.Status.MAX_STEPS
     tight = NonlinearConstraint(BALL.fun, -np.inf, 0.1, lambda x: 2 * x)

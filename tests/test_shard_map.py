@@ -104,6 +104,7 @@ def on_a_square(solve):
     return jax.device_get(jax.jit(function)(TARGETS.reshape(2, 2, 2)))
 
 
+@pytest.mark.slow
 def test_an_objective_that_sums_over_divided_data(on_four_devices):
     def expected(targets, radius):
         return jax.vmap(formula, (0, None))(targets.mean(axis=1), radius)
@@ -138,6 +139,7 @@ def beside_one_device(solve):
     return [np.asarray(jax.jit(each)(TARGETS, 1.0)) for each in both]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [functools.partial(from_own_start, ax.APDB()), in_own_loop])
 def test_a_few_steps_are_those_of_one_device(solve, on_four_devices):
     found, expected = on_four_devices(beside_one_device, solve)
@@ -150,6 +152,7 @@ def lowered_shape(solver):
     return jax.jit(solve).lower(TARGETS, 1.0).out_info.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [slow(ax.ACGD(9.0)), slow(ax.AdaptiveACGD()), ax.AdaptiveACGDS()]
 )
@@ -163,5 +166,6 @@ def replicated():
     return np.asarray(jax.jit(solve)(TARGETS[0], 1.0))
 
 
+@pytest.mark.slow
 def test_replicated_inputs_give_a_replicated_solution(on_four_devices):
     np.testing.assert_allclose(on_four_devices(replicated), formula(TARGETS[0], 1), atol=1e-4)

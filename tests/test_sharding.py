@@ -89,6 +89,7 @@ def gathered(target, rows):
     return jnp.linalg.qr(rows[1])[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [by_default, slow(in_two_blocks), slow(with_data_rows)])
 def test_sharded_rows(solve, on_four_devices):
     found, program = on_four_devices(run_sharded, solve, ROWS)
@@ -116,6 +117,7 @@ def compile_large_gradient(m):
     return jax.jit(gradient).lower(TARGET, tuple(rows)).compile().as_text()
 
 
+@pytest.mark.slow
 def test_a_gradient_gathers_no_jacobian_that_is_too_large_to_factorise(on_four_devices):
     m = 1_000_000
     assert_jacobian_stays_sharded(on_four_devices(compile_large_gradient, m), m)

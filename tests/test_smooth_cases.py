@@ -16,18 +16,21 @@ def assert_value(solution, optimum, tol=1e-6):
     assert abs(float(solution.value) - optimum) <= 10 * tol * max(1, abs(optimum))
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_flat_at_the_start():
     solution = ax.minimize(lambda x: jnp.logaddexp(x - 100, 100 - x), 0.0)
     assert_value(solution, np.log(2))
     assert solution.x == pytest.approx(100, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_huber_regression_with_an_outlier():
     t, y = np.arange(1.0, 6.0), np.array([210.0, 390, 620, 790, 5000])
     solution = ax.minimize(lambda w: jnp.sum(optax.huber_loss(w[0] + w[1] * t - y)), np.zeros(2))
     assert_value(solution, 4028)
 
 
+@pytest.mark.slow
 def test_a_sharp_soft_maximum():
     t = np.linspace(-1, 1, 21)
 
@@ -58,6 +61,7 @@ def test_softmax_in_float32():
         assert_value(solution, -special.logsumexp(-costs), tol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, ax.RestartedACGD("identity", "sliding")], ids=str)
 def test_a_start_where_the_curvature_blows_up(solver):
     row, x0 = ax.Linear([1, 1], 1e5, 1e5), np.array([1e5, 0.0])
@@ -99,6 +103,7 @@ def test_entropic_transport_in_float32():
     assert solution.value == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, ax.RestartedACGD("identity", "sliding")], ids=str)
 @pytest.mark.parametrize("distance", [2.01, 2.5, 3.0])
 def test_disjoint_discs(distance, solver):

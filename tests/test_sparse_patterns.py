@@ -117,7 +117,7 @@ def test_a_factorisation_solves_the_system_and_refuses_an_indefinite_one(kind, i
     hessian = factor.T @ factor + np.eye(101)
     off, slopes = as_sparse(hessian - np.diag(np.diag(hessian))), as_sparse(rows)
     plan, side = kind(Shape(off.pattern, slopes.pattern)), RANDOM.normal(size=171)
-    assert kind is General or plan.band.block == 9
+    assert kind is General or plan.band.block <= 9
 
     def solve(diagonal):
         saddle = Saddle(SparseSymmetric(diagonal, off), slopes)

@@ -48,6 +48,7 @@ def test_control_is_a_band_under_vmap_and_export(form, dtype):
     np.testing.assert_allclose(values, [by_clarabel(each) for each in START], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_derivative_uses_the_band_and_matches_differences():
     def outcome(scale, start):
         plant = PLANT._replace(drift=scale * PLANT.drift)
@@ -117,6 +118,7 @@ def test_an_infeasible_chain():
     assert ax.minimize(lambda x: x @ x, TARGET, rows).status == ax.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_factored", [False, slow(True)])
 def test_sparse_quadratic_rows_are_read_as_they_stand(is_factored):
     pairs = [sparse.eye_array(2, N, k=2 * i, format="csr") for i in range(N // 2)]
@@ -146,6 +148,7 @@ def test_a_sparse_quadratic_with_a_sparse_slope_and_its_mistakes():
         ax.Quadratic(np.eye(2), q, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_extra", [True, slow(False)])
 def test_a_pattern_that_is_no_band_goes_to_the_host_if_it_can(has_extra, monkeypatch):
     monkeypatch.setattr(general, "is_available", lambda: has_extra)

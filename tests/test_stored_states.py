@@ -25,11 +25,13 @@ import jax
 import jax.numpy as jnp
 import joblib
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import stored_cases as cases
 import stored_methods
 from marks import slow
+from primal_dual import PrimalDual
 from sklearn.base import clone
 from stored_cases import PROBLEM, START
 
@@ -56,7 +58,7 @@ def assert_answer(x, multipliers, atol=1e-5):
 @pytest.mark.parametrize("name", PICKLES)
 def test_an_old_pickle_is_whole(name):
     numbers = cases.public_numbers(load(name))
-    for path in [path for path in numbers if path.endswith(NEW_COUNTS)]:
+    for path in [path for path in numbers if path.endswith((*NEW_COUNTS, "monitor_calls"))]:
         dtype, steps = numbers[path.rpartition(".")[0] + ".steps"]
         assert numbers.pop(path) == (dtype, np.zeros_like(steps).tolist())
     for path in [path for path in numbers if path.endswith(".obstacle")]:
@@ -191,10 +193,13 @@ def everything_stored():
         (ax.RestartedACGD("limited_memory"), PROBLEM),
         (ax.RestartedACGD(), ax.Problem(jnp.linalg.norm)),
         (ax.RestartedACGD("identity"), ax.Problem(jnp.linalg.norm)),
+        (PrimalDual(0.1), PROBLEM),
         (ax.APDB(), ax.Problem(cases.distance, [sparse, cases.balls])),
     ]
     states = [jax.eval_shape(functools.partial(s.init, problem), START) for s, problem in starts]
     states.append(jax.eval_shape(ax.optax.acgd().init, START))
+    states.append(jax.eval_shape(ax.optax.constrained(optax.identity(), 1).init, START))
+    states.append(jax.eval_shape(lambda x: ax.minimize(cases.half_square, x), START))
     old = [load(name) for name in PICKLES if name.endswith(".pickle")]
     stored = [*old, *states, cases.parts(), ax.Box(pd.Series([0.0, 1.0]))]
     return stored, jax.tree.structure(stored)

@@ -29,6 +29,7 @@ def cases(forms, quick):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "dtype"), cases(FORMS, ("limited_memory", "float64")))
 def test_least_squares(form, dtype):
     seeds = list(FORMS).index(form) + len(FORMS) * np.arange(SEEDS)
@@ -39,6 +40,7 @@ def test_least_squares(form, dtype):
     assert outcomes("categories", dtype, seeds, 10).count("right") >= least * SEEDS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "dtype"), cases(range(6), (2, "float64")))
 def test_guarded_corners(form, dtype):
     assert "right" in outcomes("guarded_corner", dtype, form + 6 * np.arange(SEEDS), 6)
@@ -67,3 +69,9 @@ def test_more_variables_than_the_search_remembers(form):
     for family in ("ill_conditioned", "collinear"):
         outcomes(family, "float32", seeds, 160)
     assert outcomes("categories", "float32", seeds, 160).count("right") >= 4
+
+
+@pytest.mark.slow
+def test_a_kink_does_not_hide_a_flat_valley():
+    """On this seed, the kink's price takes up most of the fall along the valley."""
+    outcomes("collinear", "float32", [50_055], 6)

@@ -35,6 +35,7 @@ def optimum(Q, q, G, lower, upper):
     return unit * cp.Problem(goal, rows).solve(cp.CLARABEL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "rank"), [(0, 2 * N), (1, 2 * N), (2, 2 * N), (3, 60), (4, 60)])
 def test_a_sparse_solution_takes_one_step(seed, rank):
     solution = solve(*draw(seed, rank))

@@ -42,7 +42,7 @@ def bend_by_products(claim: Claim, posed: FlatProblem, multipliers: Array) -> Be
     step = jnp.broadcast_to(units.step, x.shape)
     units = units.replace(rows=jnp.where(is_soft, springs, held * units.rows))
     near = claim.model.replace(weight=posed.weight)
-    model = QuadraticModel(near, claim.at, multipliers, units, work, None)
+    model = QuadraticModel(near, claim.at, multipliers, units, work, False)
     precondition = model.preconditioner(jnp.array(True))
 
     def descend(search: _Search) -> _Search:

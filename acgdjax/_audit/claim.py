@@ -58,20 +58,22 @@ class Evidence(NamedTuple):
         scales: The problem's units.
         face: The kinks on which the point sits.
         is_definite: Whether a factorisation has shown that there is no flat valley.
-        has_factorized: Whether the last steps factorised a dense Hessian, if any method does.
+        has_factorized: Whether the last steps factorised a dense Hessian.
         bounds_by_means: Whether the lower bound is from tangents at running means, which never come
             back to a corner.
         posed: For a local verdict, the problem that the last steps solved, whose rows may be soft.
         bends: For one, the solver's own search for downward curvature, if it has any.
+        witness: After a failure, the other end of the move that showed it.
     """
 
     scales: Scales
     face: Face | None = None
     is_definite: Array | bool = False
-    has_factorized: Array | None = None
+    has_factorized: Array | bool = False
     bounds_by_means: bool = False
     posed: FlatProblem | None = None
     bends: Bends | None = None
+    witness: Array | None = None
 
 
 class Values(NamedTuple):

@@ -17,6 +17,7 @@ from acgdjax._core.numerics import (
     epsilon,
     largest,
     tiny,
+    weigh,
 )
 from acgdjax._derivatives.units import Units
 from acgdjax._flat.blocks import QuadraticBlock
@@ -33,6 +34,8 @@ from acgdjax._linalg.krylov import Operator
 
 # Up to this many variables the search keeps every direction, and needs no formed Hessian.
 FEW_VARIABLES = 128
+# It is formed all the same if a product reads this many entries, since it spares most products.
+_DEAR_PRODUCT = 2e5
 # What a move gains by straining the rows and kinks must be less than the least fall that matters,
 # so they are about as stiff as rounding allows (float64, float32).
 _COMPLIANCE = (1e-5, 2.5e-3)
@@ -58,7 +61,7 @@ class QuadraticModel:
     """`work` is the size of the objective and its forces.
 
     `has_factorized` says whether the solve's last steps factorised a dense Hessian, and so whether
-    one more is affordable. It is None if they cannot have.
+    one more is affordable.
 
     Attributes:
         force: Minus the gradient, on the face.
@@ -72,7 +75,7 @@ class QuadraticModel:
         multipliers: Array,
         units: Units,
         work: Array,
-        has_factorized: Array | None,
+        has_factorized: Array | bool,
     ) -> None:
         x, multipliers = at.point, jnp.where(units.rows > 0, multipliers, 0)
         self.units, self.work, self._jacobian = units, work, at.jacobian
@@ -84,19 +87,26 @@ class QuadraticModel:
         self.tangential = _tangential(problem, x, slope, units.step, weak)
         self.force = self.tangential(-slope - jax.grad(problem.simple.value)(x))
         self._hessian = _hessian(problem, x, multipliers, units.step, work)
-        self._ridge = 0 if problem.simple.l2 is None else problem.simple.l2
+        self._ridge = jnp.zeros_like(work) if problem.simple.l2 is None else problem.simple.l2
+        lower, upper = problem.simple.bounds(x)
+        self._widths, self._terms = upper - lower, curved_terms(problem, weights)[0]
 
         is_small, self._has_few_rows = x.size <= FEW_VARIABLES, forms_jacobian(problem)
-        self._is_dense = None if is_small or not has_hessian(problem) else has_factorized
+        is_dear = sum(block.cost for block, _ in self._terms) > _DEAR_PRODUCT
+        self._is_dense = (is_dear or not is_small) and has_hessian(problem) and has_factorized
+        self._point = x
         # Stiff rows that are neither factorised nor remembered would take up all the products.
-        is_stiff = is_small or self._has_few_rows or (self._is_dense is not None and self._is_dense)
+        is_stiff = is_small or self._has_few_rows or self._is_dense
         self._compliance = jnp.where(is_stiff, compliance(x), jnp.ones_like(work))
 
     def product(self, direction: Array) -> Array:
         """With the Hessian, for a direction of unit length in the metric of `units`."""
-        strains = self.units.rows * self._jacobian.matvec(direction)
-        penalty = self._jacobian.rmatvec(self.units.rows * strains) / self._compliance
-        return self._hessian(direction) + self._ridge * direction + penalty
+        return self._hessian(direction) + self._springs(direction)
+
+    def most_fall(self, force: Array) -> Array:
+        """What a force can gain whatever the curvature: over the domain's width, or on a ridge."""
+        over_width = weigh(jnp.abs(force), self._widths)
+        return jnp.sum(jnp.minimum(over_width, divide(force**2, 2 * self._ridge, jnp.inf)))
 
     def preconditioner(self, enabled: Array) -> Operator:
         """A map from a force on the face to about the move that it causes."""
@@ -106,7 +116,7 @@ class QuadraticModel:
         def diagonal(force: Array) -> Array:
             return step * (relax(force) if relax else force)
 
-        if self._is_dense is None:
+        if self._is_dense is False:
             return diagonal
         is_dense, zeros = self._is_dense & enabled, jnp.zeros(2 * self.force.shape, step.dtype)
         factor = lax.cond(in_any_lane(is_dense), self._factorize, lambda: zeros)
@@ -117,19 +127,31 @@ class QuadraticModel:
         is_dense &= jnp.isfinite(factor[-1, -1])
         return lambda force: when(is_dense, lambda: dense(force), diagonal(force))
 
+    def _springs(self, direction: Array) -> Array:
+        strains = self.units.rows * self._jacobian.matvec(direction)
+        penalty = self._jacobian.rmatvec(self.units.rows * strains) / self._compliance
+        return self._ridge * direction + penalty
+
     def _relaxation(self) -> Operator:
         """The part of a force that stiff rows do not take up, by Woodbury's identity."""
         step, weights = self.units.step, self.units.rows
         rows = jax.vmap(self.tangential)(weights[:, None] * self._jacobian.dense())
+        if len(rows) > rows.shape[1]:  # the same map, by the smaller matrix
+            lengths = self.units.variables
+            scaled = rows * jnp.atleast_2d(lengths)
+            small = inverse_cholesky(add_diagonal(scaled.T @ scaled, self._compliance))[0]
+            return lambda force: self._compliance * (small @ (lengths * force)) @ small / lengths
         root = inverse_cholesky(add_diagonal(rows * step @ rows.T, self._compliance))[0]
         return lambda force: force - (root @ (rows @ (step * force))) @ root @ rows
 
     def _factorize(self) -> Array:
         step, lengths = self.units.step, self.units.variables
+        hessians = [block.hessian(self._point, weights) for block, weights in self._terms]
 
         def column(axis: Array) -> Array:
             move = step * self.tangential(axis / lengths)
-            return lengths * self.tangential(self.product(move))
+            image = sum((hessian @ move for hessian in hessians), self._springs(move))
+            return lengths * self.tangential(image)
 
         matrix = lax.map(
             column, jnp.eye(self.force.size, dtype=step.dtype), batch_size=BATCH_COLUMNS

@@ -23,7 +23,8 @@ _SHARES = 0.2 ** np.arange(10)
 _JITTERS = np.array([0, 1, -1, 2, -2, 3, -3])
 # No convex function falls further than its tangent. A fall of this many times as much is rounding.
 _TANGENTS = 2
-# Far down a valley the search sees only a part of it, so this share of the margin is enough.
+# Far down a valley, or along kinks, the search sees only a part of the fall. There this share of
+# the margin is enough.
 _GLIMPSE = 0.1
 
 
@@ -74,6 +75,9 @@ def search(claim: Claim, start: Array) -> Findings:
     hidden = trials.part(claim.falls(values.merit - values.rounding, values.value), "valley")
     is_unclear = jnp.any((hidden > claim.margin) & (hidden <= _TANGENTS * promises))
     is_unclear |= claim.is_far & valley.is_flat & (valley.falls[-1] > _GLIMPSE * claim.margin)
+    if claim.evidence.face is not None:  # a long move strains them, and their price hides the fall
+        is_seen = jnp.max(trials.part(falls, "valley")) > _GLIMPSE * claim.margin
+        is_unclear |= valley.is_flat & is_seen & (valley.falls[-1] > _TANGENTS * claim.margin)
     return Findings(
         trials=trials,
         values=values,
@@ -88,12 +92,17 @@ def search(claim: Claim, start: Array) -> Findings:
 def _valley(claim: Claim) -> Valley:
     """The search may cost as many products as the solve took gradients."""
     state = claim.state
-    if claim.problem.simple.custom:
+    if claim.problem.simple.custom or claim.evidence.is_definite is True:
         return Valley.none(state.point)
     is_decided = (state.value - state.lower_bound <= claim.margin) | claim.evidence.is_definite
-    budget = jnp.where(claim.is_solved & ~is_decided, state.stats.gradient_calls, 0)
-    near = claim.model, claim.at, state.multipliers, claim.units, claim.work
-    return find_valley(QuadraticModel(*near, claim.evidence.has_factorized), claim.margin, budget)
+    is_wanted = claim.is_solved & ~is_decided
+
+    def find() -> Valley:
+        near = claim.model, claim.at, state.multipliers, claim.units, claim.work
+        model = QuadraticModel(*near, claim.evidence.has_factorized)
+        return find_valley(model, claim.margin, jnp.where(is_wanted, state.stats.gradient_calls, 0))
+
+    return when(is_wanted, find, Valley.none(state.point))
 
 
 def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:

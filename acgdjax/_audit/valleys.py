@@ -99,6 +99,7 @@ def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
     def proceed(search: _Search) -> Array:
         # A smaller slope is the rounding of the gradient, which no true value can confirm.
         is_sloped = search.residual @ (step * search.residual) > eps**2 * model.work
+        is_sloped &= search.falls[-1] + model.most_fall(search.residual) > margin
         return is_sloped & (search.products < jnp.minimum(search.deadline, _PARTS * budget))
 
     moves, kept = jnp.zeros((2, n), force.dtype), jnp.zeros((memory, n), force.dtype)

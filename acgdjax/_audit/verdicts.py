@@ -11,6 +11,7 @@ from acgdjax._audit.local import lower_nearby
 from acgdjax._audit.search import Findings, is_misreported, search
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import count, divide
+from acgdjax._derivatives.matrix_face import MatrixFace
 from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._results.state import State
 from acgdjax._results.status import Restart, Status
@@ -48,11 +49,29 @@ def audit(problem: FlatProblem, state: State, evidence: Evidence, start: Array) 
     infeasible = Status.LOCALLY_INFEASIBLE if problem.is_local else Status.INFEASIBLE
     has_verdict = jnp.isin(state.status, count([Status.SOLVED, infeasible]))
     has_claim = (has_verdict | (state.lower_bound > -jnp.inf)) & (state.value < jnp.inf)
-    bare, examine = state.replace(carry=None), _audit_locally if problem.is_local else _audit
+    bare, examine = state.replace(carry=None), _examine_matrices if problem.matrices else _examine
     after, resumes = when(
-        has_claim, lambda: examine(Claim(problem, bare, evidence), start), Audit.passed(bare)
+        has_claim, lambda: examine(problem, bare, evidence, start), Audit.passed(bare)
     )
     return Audit(after.replace(carry=state.carry), resumes)
+
+
+def _examine(problem: FlatProblem, state: State, evidence: Evidence, start: Array) -> Audit:
+    return (_audit_locally if problem.is_local else _audit)(Claim(problem, state, evidence), start)
+
+
+def _examine_matrices(
+    problem: FlatProblem, state: State, evidence: Evidence, start: Array
+) -> Audit:
+    """With ordinary rows in their place."""
+    posed, is_solved = evidence.posed, state.status == Status.SOLVED
+    near = state.point, state.multipliers, evidence.scales.curvature
+    face = MatrixFace(posed or problem, *near, is_solved)
+    evidence = evidence._replace(posed=posed and face.held(posed))
+    held = state.replace(multipliers=face.multipliers(state.multipliers))
+    after, resumes = _examine(face.held(problem), held, evidence, start)
+    is_kept = is_solved | (after.status == state.status)
+    return Audit(after.replace(multipliers=jnp.where(is_kept, state.multipliers, 0)), resumes)
 
 
 def _audit(claim: Claim, start: Array) -> Audit:

@@ -20,12 +20,12 @@ from acgdjax._model.problem import Problem
 from acgdjax._results.history import History
 from acgdjax._results.solution import Solution
 from acgdjax._results.state import Stats
+from acgdjax._solvers.default.carry import Carry
 from acgdjax._solvers.default.lost_carry import LostCarry
 from acgdjax._solvers.default.methods.augmented import AugmentedState
 from acgdjax._solvers.default.methods.interior_state import InteriorState
 from acgdjax._solvers.default.methods.sequential import SequentialState
 from acgdjax._solvers.default.metrics.limited_memory import BFGSMemory
-from acgdjax._solvers.default.solver import Carry
 from acgdjax._termination.residuals import Magnitudes, Scales
 from acgdjax._termination.secant import Anchor
 
@@ -76,8 +76,11 @@ class _GoneModules(MetaPathFinder, Loader):
 
 def _with_method_counts(values: dict[str, Any]) -> dict[str, Any]:
     """They were not recorded. The product keeps the shape, the dtype and the kind of array."""
-    counts = ("accelerated_steps", "newton_steps", "limited_memory_steps", "active_set_steps")
-    return values | dict.fromkeys(counts, values["steps"] * 0)
+    return values | dict.fromkeys(_METHOD_COUNTS.split(), values["steps"] * 0)
+
+
+def _with_no_iterates(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {"monitor_calls": values["steps"] * 0, "x": None, "multipliers": None}
 
 
 def _with_no_obstacle(values: dict[str, Any]) -> dict[str, Any]:
@@ -99,9 +102,11 @@ def _keeping(*names: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
 
 
 _COUNTS = "steps gradient_calls hessian_calls matvecs restarts"
+_METHOD_COUNTS = "accelerated_steps newton_steps limited_memory_steps active_set_steps"
 _MEASURES = "value violation lower_bound smoothness restart"
 _RESIDUALS = "stationarity feasibility complementarity"
 _SOLUTION = "x value multipliers status residuals lower_bound stats history"
+_ADDED_TO_SOLUTION = {"is_local": False, "constraint_values": None, "_rows": None}
 _PROBLEM = "objective constraints args domain regularizer"
 _SCALES = "extent curvature objective peak"
 _ANCHOR = "point value gradient rows weight multipliers slope row_changes"
@@ -122,12 +127,13 @@ for record, names, upgrade in [
     (Anchor, _ANCHOR, _keeping()),
     (Magnitudes, "forces rows least_rows", _keeping()),
     # Format 2.
+    (History, f"{_MEASURES} {_RESIDUALS} {_COUNTS} {_METHOD_COUNTS}", _with_no_iterates),
     (Problem, _PROBLEM, lambda values: values | {"convex": None}),
-    (Solution, f"{_SOLUTION} obstacle", lambda values: values | {"is_local": False}),
+    (Solution, f"{_SOLUTION} obstacle", lambda values: values | _ADDED_TO_SOLUTION),
     (
         Carry,
         "method states scales progress restoration",
-        lambda values: values | {"structure": None},
+        lambda values: values | {"transition": None, "structure": None},
     ),
     (InteriorState, _NEWTON, lambda values: values | {"kinks": None, "filter": None}),
     (SequentialState, _LIMITED_MEMORY, _with_memory),

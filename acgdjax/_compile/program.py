@@ -1,5 +1,6 @@
 """Compile a function of arbitrary pytrees once for each structure of code and shapes."""
 
+import functools
 import itertools
 import threading
 from collections import OrderedDict
@@ -77,6 +78,16 @@ def compile_staged(staged: Staged) -> Program:
         return bare.replace(captured=captured)(numbers)
 
     return Program(on_device(staged).captured, tuned_jit(acgdjax_solve))
+
+
+def compile_update(staged: Staged) -> Callable[[PyTree, PyTree], Any]:
+    """The same for a function of such numbers and of a state, whose memory it takes over."""
+    bare, captured = staged.replace(captured=[]), on_device(staged).captured
+
+    def acgdjax_steps(captured: list[Any], numbers: PyTree, state: PyTree) -> PyTree:
+        return bare.replace(captured=captured)(numbers, state)
+
+    return functools.partial(tuned_jit(acgdjax_steps, donate_argnums=2), captured)
 
 
 def compile_call(call: tuple[Any, ...]) -> Program:

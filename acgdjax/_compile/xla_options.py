@@ -15,10 +15,10 @@ from acgdjax._devices.placement import on_platform, platform_of
 _NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
-def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`, with the option when the call runs on a CPU, outside any transformation."""
-    plain = jax.jit(function)
-    tuned = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+    plain = jax.jit(function, **options)
+    tuned = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **options))
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
 

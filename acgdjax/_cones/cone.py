@@ -94,8 +94,16 @@ class Cone:
         return self.exact(here) + self.pair(slope, u - here)
 
     def epigraph(self, u: Array, top: Array) -> Array:
-        """Convex rows that are at most zero where `top` is above the value."""
+        """Convex rows that are at most zero where the variables `top` are above the value."""
         raise NotImplementedError
+
+    def epigraph_point(self, u: Array, height: Array) -> Array:
+        """Such variables, which leave each row a slack of about `height`."""
+        return self.exact(u) + 2 * height
+
+    def epigraph_value(self, own: Array) -> Array:
+        """The bound on the value that they give."""
+        return own
 
     def project(self, slope: Array) -> Array:
         """The nearest member of the set of slopes."""

@@ -8,7 +8,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import divide, epsilon, root
+from acgdjax._core.numerics import LONG_ROUNDING, divide, epsilon, root
+
+# Bisection alone has resolved any bracket after this many steps.
+_MOST_STEPS = 60
+# A point, the bracket around it, whether it still moves, and the count of steps.
+_Bracket = tuple[Array, Array, Array, Array, int]
 
 
 def simplex_threshold(point: Array, step: Array, total: Array) -> Array:
@@ -60,7 +65,29 @@ def secular_root(
         return better, jnp.any(better - t > epsilon(t) ** 0.5 * better), steps + 1
 
     first = (jnp.full_like(total(fixed[0]), lax.stop_gradient(start)), jnp.array(True), 0)
-    t, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < 60), improve, first)
+    t, _, _ = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_STEPS), improve, first)
     for _ in range(2):  # two steps make the first three derivatives exact
         t = newton(t, numerators, offsets, slopes)
     return t
+
+
+def bracketed_roots(
+    function: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
+) -> Array:
+    """Those of increasing functions, which return their values and slopes. They have no derivative.
+
+    Newton's method takes each step that stays in the bracket, and bisection the others.
+    """
+
+    def improve(state: _Bracket) -> _Bracket:
+        t, low, high, _, steps = state
+        value, slope = function(t)
+        low, high = jnp.where(value > 0, low, t), jnp.where(value < 0, high, t)
+        newton = t - divide(value, slope, jnp.inf)
+        is_inside = ((low < newton) & (newton < high)) | (newton == t)
+        better = jnp.where(is_inside, newton, (low + high) / 2)
+        moves = jnp.abs(better - t) > LONG_ROUNDING * epsilon(t) * (1 + jnp.abs(t))
+        return better, low, high, jnp.any(moves), steps + 1
+
+    first = (low + high) / 2, low, high, jnp.array(True), 0
+    return lax.while_loop(lambda state: state[3] & (state[4] < _MOST_STEPS), improve, first)[0]

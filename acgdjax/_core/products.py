@@ -11,10 +11,12 @@ _MOST_TERMS = 8
 Axes = tuple[Sequence[int], Sequence[int]]
 
 
-def contract(left: Array, right: Array, summed: Axes, batch: Axes) -> Array:
-    """`lax.dot_general`. A short sum is written out, so that it fuses with what follows it."""
+def contract(
+    left: Array, right: Array, summed: Axes, batch: Axes, most: int = _MOST_TERMS
+) -> Array:
+    """`lax.dot_general`. A sum of at `most` so many terms is written out, so that it fuses."""
     lengths = [left.shape[axis] for axis in summed[0]]
-    if not 0 < math.prod(lengths) <= _MOST_TERMS:
+    if not 0 < math.prod(lengths) <= most:
         return lax.dot_general(left, right, (summed, batch))
     kept = [
         [axis - sum(other < axis for other in gone) for axis in axes]

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from acgdjax._core.numerics import COMPLIANCE_POWER, count, divide, epsilon, largest, tiny
 from acgdjax._derivatives.hessian import Hessian
-from acgdjax._flat.flat_problem import FlatProblem, has_hessian
+from acgdjax._flat.flat_problem import FlatProblem, has_hessian, has_matrices
 from acgdjax._kinks.epigraph import epigraph, epigraph_start
 from acgdjax._kinks.families import Kinks, has_kinks
 from acgdjax._linalg.dense import add_diagonal, lu, solve_lu
@@ -43,7 +43,9 @@ def require_central_path(problem: FlatProblem) -> None:
     """Refuse a problem whose derivatives cannot be smoothed."""
     families = Kinks(problem).families
     cones = sum(family.shape[0] + math.prod(family.shape) for family in families)
-    if not problem.simple.is_conic:
+    if has_matrices(problem) or problem.simple.nuclear:
+        fault = "Semidefinite, PSDCone or NuclearNorm. Leave it out for the exact derivative"
+    elif not problem.simple.is_conic:
         fault = "Projection, GroupLasso or Prox. State them with norms in the functions instead"
     elif not has_hessian(problem):
         fault = "an Oracle or a custom_vjp, since it needs second derivatives in forward mode"

@@ -1,11 +1,12 @@
 """The one derivative rule, which every solver shares.
 
 It wraps the compiled solve from outside, so a plain solve neither traces nor runs any of it, and
-a derivative taken outside `jit` reuses the plain solve's executable.
+a derivative taken outside `jit` reuses the plain solve's executables.
 """
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from acgdjax._compile.program import Program
 from acgdjax._core.pytree import PyTree
 from acgdjax._derivatives.tangents import solution_tangents
-from acgdjax._jaxpr.staging import Staged, is_traced
+from acgdjax._jaxpr.staging import Staged, is_traced, is_transformed
 from acgdjax._kinks.face import Face
 from acgdjax._results.solution import Solution
 
@@ -24,10 +25,11 @@ from acgdjax._results.solution import Solution
 Result = tuple[Solution, Face | None, Array | None]
 
 
-def differentiable(solve: Program, pose: Staged) -> Program:
+def differentiable(solve: Program, plainly: Callable[[list[Any]], Result], pose: Staged) -> Program:
     """Give derivatives to `solve`, of whose `Result` only the solution is returned.
 
-    `pose` makes the flat problem from the first of its numbers.
+    `plainly` is the same solve, for numbers that are known. `pose` makes the flat problem from the
+    first of them.
     """
     # The rule may be traced long after this call, so it must close over no array.
     run, bare, stated = solve.function, pose.replace(captured=[]), len(pose.jaxpr.invars)
@@ -37,8 +39,9 @@ def differentiable(solve: Program, pose: Staged) -> Program:
         return run(captured[0], numbers)
 
     def dispatch(captured: PyTree, numbers: list[Any]) -> Result:
-        traced = is_traced([captured, numbers])
-        return acgdjax_ruled(captured, numbers) if traced else run(captured[0], numbers)
+        if is_traced([captured, numbers]):
+            return acgdjax_ruled(captured, numbers)
+        return run(captured[0], numbers) if is_transformed() else plainly(numbers)
 
     def data_of(captured: PyTree, numbers: list[Any]) -> list[Any]:
         return [*captured[1], *numbers[:stated]]
@@ -61,9 +64,10 @@ def differentiable(solve: Program, pose: Staged) -> Program:
             return result, still
         solution, *others = result
         answer = (solution.x, solution.multipliers, solution.status, *others)
-        x, value, multipliers, held = acgdjax_derivative(data_of(*primals), moves, *answer)
+        x, value, multipliers, rows, held = acgdjax_derivative(data_of(*primals), moves, *answer)
         face = still[1] and still[1]._replace(multipliers=held)
-        return result, (still[0].replace(x=x, value=value, multipliers=multipliers), face, still[2])
+        moved = still[0].replace(x=x, value=value, multipliers=multipliers, constraint_values=rows)
+        return result, (moved, face, still[2])
 
     return Program((solve.captured, pose.captured), lambda *inputs: dispatch(*inputs)[0])
 

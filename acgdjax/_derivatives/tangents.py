@@ -1,6 +1,5 @@
 """How a solution moves with its problem's numbers. docs/derivatives.md states the equations."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from acgdjax._core.numerics import count
+from acgdjax._core.numerics import count, join
 from acgdjax._core.pytree import PyTree
 from acgdjax._core.settings import full_precision
 from acgdjax._derivatives.central import central_point
 from acgdjax._derivatives.linear_solve import solve_conditions
+from acgdjax._derivatives.matrix_face import MatrixFace
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
-from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
+from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.log_determinants import started_at
 from acgdjax._flat.on_shards import local_problem
 from acgdjax._jaxpr.varying import on_each_device, varying_axes
 from acgdjax._kinks.face import Face
@@ -23,8 +24,8 @@ from acgdjax._results.status import Status
 
 # Maps a function of the problem to the change in its result as the problem's numbers move.
 Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
-# Those of x, the value, the multipliers, and the multipliers that hold the kinks on their faces.
-_Tangents = tuple[PyTree, Array, PyTree, Array]
+# Those of x, the value, the multipliers, the rows, and the multipliers that hold the kinks.
+_Tangents = tuple[PyTree, Array, PyTree, PyTree, Array]
 
 _NO_SOLUTION = [
     Status.INFEASIBLE,
@@ -55,23 +56,56 @@ def solution_tangents(
         problem, change = _perturb(problem_of, data, moves, exists)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
-        free = functools.partial(without_absent_rows, x=flat[0])
+        d_given = change(lambda moved: moved.rows(flat[0]))
+
+        def free(problem: FlatProblem) -> FlatProblem:
+            return started_at(problem, flat[0])
+
         problem, change = free(problem), _after(change, free)
         held = jnp.zeros(0, flat[0].dtype) if face is None else face.multipliers
-        if gap is None:
+        if problem.matrices:
+            unmasked = _matrix_tangents(problem, change, *flat, found, face)
+        elif gap is None:
             unmasked = _flat_tangents(problem, change, *flat, found, face)
         else:
             d_x, d_value, d_rows = change(lambda moved: central_point(moved, *flat, gap, found))
             unmasked = d_x, d_value, jnp.pad(d_rows, (0, held.size))
         d_x, d_value, d_duals = (jnp.where(found, tangent, 0) for tangent in unmasked)
         d_rows, d_held = jnp.split(d_duals, [problem.num_rows])
-        return problem.layout.unravel(d_x), d_value, problem.row_layout.unravel(d_rows), d_held
+        rates = [
+            block.without_shortcuts().linearize(flat[0], True)[1].matvec(d_x)
+            for block in problem.blocks
+        ]
+        d_values = jnp.where(found, d_given + join(rates, d_x.dtype), 0)
+        d_values, as_rows = problem.matrices.negated(d_values), problem.row_layout.unravel
+        return problem.layout.unravel(d_x), d_value, as_rows(d_rows), as_rows(d_values), d_held
 
     return on_each_device(tangents, varying_axes(status), x, multipliers, exists, face, smoothing)
 
 
 def _after(change: Change, transform: Callable[[FlatProblem], FlatProblem]) -> Change:
     return lambda function: change(lambda moved: function(transform(moved)))
+
+
+def _matrix_tangents(
+    problem: FlatProblem,
+    change: Change,
+    x: Array,
+    multipliers: Array,
+    exists: Array,
+    face: Face | None,
+) -> tuple[Array, Array, Array]:
+    """Those of the problem whose matrices are held on their faces. Their multipliers also turn."""
+    matrices = MatrixFace(problem, x, multipliers, jnp.zeros_like(x), exists)
+    held = matrices.multipliers(multipliers)
+    d_x, d_value, d_duals = _flat_tangents(
+        matrices.held(problem), _after(change, matrices.held), x, held, exists, face
+    )
+    d_held, d_kinks = jnp.split(d_duals, [held.size])
+    rows, d_rows = jax.jvp(lambda x: matrices.entries(problem, x), [x], [d_x])
+    d_rows += change(lambda moved: matrices.entries(moved, x))
+    d_stated = jax.jvp(matrices.stated_multipliers, (rows, held), (d_rows, d_held))[1]
+    return d_x, d_value, jnp.append(d_stated, d_kinks)
 
 
 def _flat_tangents(

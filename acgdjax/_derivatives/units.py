@@ -42,8 +42,9 @@ def choose_units(
     if problem.simple.l2 is not None:
         curvature += problem.simple.l2
     forces = jnp.sqrt(at.gradient**2 + at.jacobian.column_squares(multipliers**2))
+    forces = problem.simple.pooled(forces)
     stiffness = _stiffness(at.point, forces, curvature)
-    step = 1 / (jnp.max(stiffness) if problem.simple.is_euclidean_only else stiffness)
+    step = problem.simple.usable_steps(1 / stiffness)
 
     # A row is active if it would pass its bound in one step without its multiplier's force.
     squares = at.jacobian.row_squares(jnp.broadcast_to(step, at.point.shape))

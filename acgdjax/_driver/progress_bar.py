@@ -15,27 +15,30 @@ from acgdjax._results.status import Status
 
 
 class ProgressBar:
-    """Belongs to one compiled program, and opens a new tqdm bar each time that program runs.
+    """Belongs to one compiled solve, and opens a new tqdm bar each time that solve runs.
 
     A batch has one bar, which shows the worst of its lanes.
     """
 
-    def __init__(self, max_steps: Array) -> None:
+    def __init__(self) -> None:
         with needs_extra("progress", "progress=True"):
             from tqdm.auto import tqdm
         self._display = _Display(tqdm)
-        self._max_steps = max_steps
 
-    def update(self, state: State) -> None:
+    def update(self, state: State, max_steps: Array) -> None:
         """Show the step that has just been taken."""
-        jax.debug.callback(self._display.update, *self._summary(state))
+        jax.debug.callback(self._display.update, *self._summary(state, max_steps))
 
-    def close(self, state: State) -> None:
+    def close(self, state: State, max_steps: Array) -> None:
         """Show the outcome, and leave the line."""
-        jax.debug.callback(self._display.close, *self._summary(state))
+        jax.debug.callback(self._display.close, *self._summary(state, max_steps))
 
-    def _summary(self, state: State) -> tuple[Array, Array]:
-        counts = jnp.stack([state.stats.steps, self._max_steps, state.status])
+    def abandon(self) -> None:
+        """Leave the line of a solve that was interrupted."""
+        self._display.leave("interrupted")
+
+    def _summary(self, state: State, max_steps: Array) -> tuple[Array, Array]:
+        counts = jnp.stack([state.stats.steps, max_steps, state.status])
         # The callback may run on a thread where x64 is off.
         residuals = jnp.stack(jax.tree.leaves(state.residuals)).astype(jnp.float32)
         return _worst_lane(counts), _worst_lane(residuals)
@@ -63,8 +66,13 @@ class _Display:
     def close(self, counts: Array, residuals: Array) -> None:
         with self._lock:
             self.update(counts, residuals)
-            self._bar.set_description_str(Status(int(np.asarray(counts)[2])).name, refresh=False)
-            self._bar.close()
+            self.leave(Status(int(np.asarray(counts)[2])).name)
+
+    def leave(self, outcome: str) -> None:
+        with self._lock:
+            if self._bar is not None:
+                self._bar.set_description_str(outcome, refresh=False)
+                self._bar.close()
             self._bar = None
 
 

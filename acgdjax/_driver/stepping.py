@@ -20,8 +20,9 @@ from acgdjax._driver.watch import (
     with_watch,
     with_watch_like,
 )
-from acgdjax._flat.flat_problem import FlatProblem, without_absent_rows
+from acgdjax._flat.flat_problem import FlatProblem
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.log_determinants import started_at
 from acgdjax._flat.on_shards import flatten_on_shards, solve_locally
 from acgdjax._flat.snapshot import Snapshot, snapshot
 from acgdjax._flat.structure import Structure
@@ -90,7 +91,8 @@ def _advance(
 
 def _step(problem: FlatProblem, solver: Solver, params: PyTree, last: State | None) -> State:
     x0 = problem.layout.ravel(params)
-    problem = without_absent_rows(problem, problem.simple.project(x0))
+    inside = problem.simple.project(x0)
+    problem = started_at(problem, inside)
     if last is None:
         return watched(first_state(solver, problem, x0, is_used=False))
     watch: Watch = last.carry

@@ -192,6 +192,7 @@ class FunctionBlock(Block):
     written: Staged | None = None
     affine: bool = static(default=False)
     forward_mode: bool = static(default=True)
+    is_confined: bool = static(default=False)  # whether `within_cones` has rewritten it
 
     @property
     def is_linear(self) -> bool:

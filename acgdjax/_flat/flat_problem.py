@@ -1,7 +1,7 @@
 """The flat problem."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import chex
 import jax
@@ -12,7 +12,9 @@ from acgdjax._core.numerics import cut, join, weigh
 from acgdjax._core.pytree import Record, static
 from acgdjax._flat.blocks import Block, MatrixBlock
 from acgdjax._flat.layout import Layout
+from acgdjax._flat.matrix_rows import MatrixRows
 from acgdjax._flat.proximal import SimplePart
+from acgdjax._jaxpr.staging import stage
 from acgdjax._linalg.jacobians import Jacobian, StackedJacobian
 
 if TYPE_CHECKING:
@@ -71,6 +73,7 @@ class FlatProblem(Record):
     weight: Array | None = None
     softness: Array | None = None
     is_local: bool = static(default=False)
+    matrices: MatrixRows = static(default=MatrixRows())  # only for the default solver
 
     @property
     def num_variables(self) -> int:
@@ -136,18 +139,29 @@ class FlatProblem(Record):
         """The minimiser over X of `step * u(y) + norm(y - point)**2 / 2`."""
         return self.simple.prox(point, jnp.asarray(step, point.dtype))
 
-    def excess(self, rows: Array) -> Array:
-        """How far each row is above `upper` (positive) or below `lower` (negative)."""
-        return rows - jnp.clip(rows, self.lower, self.upper)
+    def excess(self, rows: Array, units: Array | None = None) -> Array:
+        """How far each row is above `upper` (positive) or below `lower` (negative).
+
+        Of a matrix it is the part outside the cone, which depends on the `units` of its rows.
+        """
+        excess = rows - jnp.clip(rows, self.lower, self.upper)
+        return self.matrices.positive_parts(excess, rows, units)
 
     def priced(self, rows: Array, multipliers: Array) -> Array:
         """Each row's term in the Lagrangian: its multiplier times its distance past its bound."""
-        return weigh(multipliers, rows - jnp.where(multipliers > 0, self.upper, self.lower))
+        is_upper = multipliers > 0
+        is_upper = is_upper | self.matrices.mask(rows.shape) if self.matrices else is_upper
+        terms = weigh(multipliers, rows - jnp.where(is_upper, self.upper, self.lower))
+        return self.matrices.totals(terms)
 
     def admissible(self, multipliers: Array) -> Array:
         """Zero the multipliers that press on an infinite bound."""
         bound = jnp.where(multipliers > 0, self.upper, self.lower)
-        return jnp.where(jnp.isfinite(bound) & jnp.isfinite(multipliers), multipliers, 0)
+        kept = jnp.where(jnp.isfinite(bound) & jnp.isfinite(multipliers), multipliers, 0)
+        if not self.matrices:
+            return kept
+        finite = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+        return self.matrices.positive_parts(kept, finite, self.matrices.units(jnp.abs(finite)))
 
     def weights(self, multipliers: Array) -> Array:
         """Those of f and of each row in the Lagrangian."""
@@ -171,7 +185,12 @@ def with_constant_slopes(problem: FlatProblem, x: Array) -> FlatProblem:
     linear = {i: b for i, b in enumerate(problem.blocks) if b.is_linear or b.degree <= 1}
     slopes = {i: structure.slopes(i, b, x) for i, b in linear.items()}
     # Under a user's `jit` they may be constants, on which XLA would work slowly as it compiles.
-    return problem.replace(slopes=lax.optimization_barrier(slopes))
+    slopes = lax.optimization_barrier(slopes)
+    blocks = [
+        b.replace(matrix=structure.matrix(i, slopes[i])) if isinstance(b, MatrixBlock) else b
+        for i, b in enumerate(problem.blocks)
+    ]
+    return problem.replace(blocks=blocks, slopes=slopes)
 
 
 def without_absent_rows(problem: FlatProblem, x: Array) -> FlatProblem:
@@ -188,6 +207,28 @@ def without_absent_rows(problem: FlatProblem, x: Array) -> FlatProblem:
         upper=jnp.where(absent, jnp.inf, problem.upper),
         multipliers0=jnp.where(absent, 0, problem.multipliers0),
         absent=absent,
+    )
+
+
+def with_only(problem: FlatProblem, kept: Array) -> FlatProblem:
+    """Free the other rows. A matrix has no limits to lift, so the identity takes its place."""
+    if matrices := problem.matrices:
+        sizes, whole = [block.size for block in problem.blocks], matrices.whole(kept.size)
+        is_diagonal = matrices.mask(kept.shape) & ~matrices.mask(kept.shape, off_diagonal=True)
+
+        def replaced(block: Any, own: Array, on_diagonal: Any) -> Block:
+            slack = -on_diagonal.astype(problem.layout.dtype)
+            rows = stage(lambda x: jnp.where(own, block.values(x), slack), problem.layout.vector)
+            return block.replace(function=rows)
+
+        each = zip(
+            problem.blocks, *(cut(a, sizes) for a in (whole, kept, is_diagonal)), strict=True
+        )
+        blocks = [replaced(block, *masks) if mask.any() else block for block, mask, *masks in each]
+        problem, kept = problem.replace(blocks=blocks), kept | whole
+    return problem.replace(
+        lower=jnp.where(kept, problem.lower, -jnp.inf),
+        upper=jnp.where(kept, problem.upper, jnp.inf),
     )
 
 
@@ -217,6 +258,11 @@ def has_linear_rows(problem: FlatProblem) -> bool:
 def is_quadratic(problem: FlatProblem, rows: int = 2) -> bool:
     """Whether f is plainly quadratic, and no row's degree is above `rows`."""
     return problem.objective.degree <= 2 and all(block.degree <= rows for block in problem.blocks)
+
+
+def has_matrices(problem: FlatProblem) -> bool:
+    """Whether a constraint or the domain is a cone of matrices."""
+    return bool(problem.matrices) or problem.simple.has_cones
 
 
 def has_hessian(problem: FlatProblem) -> bool:

@@ -19,13 +19,22 @@ from acgdjax._flat.blocks import (
     QuadraticBlock,
 )
 from acgdjax._flat.layout import Layout, broadcast
+from acgdjax._flat.matrix_rows import lower_limits
 from acgdjax._flat.tracing import as_values, require_signature, trace
 from acgdjax._jaxpr.rewriting import without_squared_norms
 from acgdjax._jaxpr.staging import Staged, stage
 from acgdjax._jaxpr.varying import reveal
 from acgdjax._linalg.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from acgdjax._model.alignment import call_with_tables
-from acgdjax._model.constraints import ForEach, Linear, Nonlinear, Quadratic, SparseStack, Triplets
+from acgdjax._model.constraints import (
+    ForEach,
+    Linear,
+    Nonlinear,
+    Quadratic,
+    Semidefinite,
+    SparseStack,
+    Triplets,
+)
 from acgdjax._model.labels import is_table
 from acgdjax._model.oracle import Oracle
 
@@ -41,7 +50,7 @@ def build_block(form: Any, args: tuple[Any, ...], layout: Layout, name: str) -> 
     """The block of a function or a constraint form."""
     if isinstance(form, Linear):
         return _linear(form.A, args, layout, name)
-    if isinstance(form, Nonlinear):
+    if isinstance(form, Nonlinear | Semidefinite):
         return build_block(form.fn, args, layout, name)
     if isinstance(form, Quadratic):
         return _quadratic(form, layout, name)
@@ -56,6 +65,7 @@ def build_bounds(form: Any, shape: tuple[int, ...], dtype: Any, name: str) -> tu
     """The flat lower and upper bounds on a constraint's values."""
     has_limits = isinstance(form, Linear | Nonlinear)
     lower, upper = (form.lower, form.upper) if has_limits else (-math.inf, 0.0)
+    lower = lower_limits(shape) if isinstance(form, Semidefinite) else lower
     return (
         _broadcast(lower, shape, dtype, f"{name}: lower").ravel(),
         _broadcast(upper, shape, dtype, f"{name}: upper").ravel(),

@@ -7,10 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from acgdjax._core.numerics import cut, join
 from acgdjax._core.pytree import PyTree
+
+# Up to this many leaves are cut as slices, which XLA fuses with whatever reads them.
+_FEW_LEAVES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,10 @@ class Layout:
 
     def unravel(self, vector: Any) -> PyTree:
         """Cut a vector into a tree with this layout."""
-        parts = cut(vector, [math.prod(shape) for shape in self.shapes])
+        sizes = [math.prod(shape) for shape in self.shapes]
+        # The gradient of a split is one concatenation. That of each slice is a whole vector.
+        is_split = isinstance(vector, jax.core.Tracer) and len(sizes) > _FEW_LEAVES
+        parts = lax.split(vector, sizes) if is_split else cut(vector, sizes)
         return self.structure.unflatten(
             [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
         )

@@ -7,7 +7,8 @@ from jax import Array
 from acgdjax._cones.thresholds import secular_root
 from acgdjax._core.numerics import cut, divide, epsilon, root, tiny
 from acgdjax._core.pytree import Record
-from acgdjax._flat.sets import BallSet, BoxSet, ConvexSet, ProjectedSet, Space
+from acgdjax._flat.matrix_sets import NuclearPenalty, SemidefiniteSet
+from acgdjax._flat.sets import BallSet, BoxSet, ConvexSet, L1BallSet, ProjectedSet, Space
 from acgdjax._jaxpr.staging import Staged
 
 
@@ -53,22 +54,28 @@ class SimplePart(Record):
     l2: Array | None = None
     groups: Groups | None = None
     custom: Custom | None = None
+    nuclear: NuclearPenalty | None = None
+
+    @property
+    def has_cones(self) -> bool:
+        """Whether some of the variables are semidefinite matrices."""
+        return self._any(SemidefiniteSet)
 
     @property
     def is_euclidean_only(self) -> bool:
-        """Whether `prox` needs a scalar step."""
-        nested = self.groups is not None and self._any(BallSet)
-        return nested or self.custom is not None or self._any(ProjectedSet)
+        """Whether `prox` needs a scalar step, or one of `usable_steps`."""
+        return self._needs_one_step or self.has_cones
 
     @property
     def is_conic(self) -> bool:
         """Whether bounds and rows can state it, so that the interior-point method applies."""
-        return not (self.is_euclidean_only or self.groups is not None)
+        splits_matrices = self.has_cones and self._any(L1BallSet)
+        return not (self._needs_one_step or self.groups is not None or splits_matrices)
 
     @property
     def is_polyhedral(self) -> bool:
         """Whether those rows are linear, so that a step is a quadratic program."""
-        return self.is_conic and not self._any(BallSet)
+        return self.is_conic and not (self._any(BallSet) or self.has_cones)
 
     @property
     def is_separable(self) -> bool:
@@ -78,13 +85,14 @@ class SimplePart(Record):
     @property
     def is_smooth(self) -> bool:
         """Whether there is no bound and no kink."""
-        kinks = any(each is not None for each in (self.l1, self.groups, self.custom))
+        kinks = any(each is not None for each in (self.l1, self.groups, self.custom, self.nuclear))
         return not kinks and all(type(each) is Space for each in self.sets)
 
     @property
     def has_regularizer(self) -> bool:
         """Whether there is any u."""
-        return any(each is not None for each in (self.l1, self.l2, self.groups, self.custom))
+        terms = self.l1, self.l2, self.groups, self.custom, self.nuclear
+        return any(each is not None for each in terms)
 
     def without_regularizer(self) -> "SimplePart":
         """The domain alone."""
@@ -96,6 +104,7 @@ class SimplePart(Record):
             l1=None if self.l1 is None else factor * self.l1,
             l2=None if self.l2 is None else factor * self.l2,
             groups=self.groups and self.groups.replace(weight=factor * self.groups.weight),
+            nuclear=self.nuclear and self.nuclear.scaled(factor),
         )
 
     def strong_convexity(self, like: Array) -> Array:
@@ -122,6 +131,8 @@ class SimplePart(Record):
             total += self.groups.weight * jnp.sum(self.groups.norms(x))
         if self.custom is not None:
             total += self.custom.value(x)
+        if self.nuclear is not None:
+            total += self.nuclear.value(x)
         return total
 
     def project(self, x: Array) -> Array:
@@ -131,7 +142,7 @@ class SimplePart(Record):
     def prox(self, point: Array, step: Array) -> Array:
         """The minimiser over X of `u(y) + sum((y - point)**2 / step) / 2`.
 
-        `step` is a positive scalar or, unless `is_euclidean_only`, a vector.
+        `step` is a positive scalar, or a vector of `usable_steps`.
         """
         if self.custom is not None:
             return self.custom.prox(point, step)
@@ -139,6 +150,9 @@ class SimplePart(Record):
             point, step = point / (1 + step * self.l2), step / (1 + step * self.l2)
         if self.groups is not None and self._any(BallSet):
             return self.project(self.groups.shrink(point, step))
+        if self.nuclear is not None:
+            pairs = zip(self.sets, self._cut(point), strict=True)
+            point = self.nuclear.shrink(jnp.concatenate([s.symmetric(a) for s, a in pairs]), step)
         parts = self._cut(point)
         if self.l1 is not None:
             amounts = self._cut(step * self.l1)
@@ -148,6 +162,32 @@ class SimplePart(Record):
         ]
         point = jnp.concatenate(parts)
         return point if self.groups is None else self.groups.shrink(point, step)
+
+    def usable_steps(self, steps: Array) -> Array:
+        """Steps that `prox` can take, from those that would suit each variable alone."""
+        if not self.is_euclidean_only:
+            return steps
+        if self._needs_one_step or self.l2 is not None:
+            return jnp.min(steps)
+        pairs = zip(self.sets, self._cut(steps), strict=True)
+        return jnp.concatenate(
+            [s.spread(own) if isinstance(s, SemidefiniteSet) else own for s, own in pairs]
+        )
+
+    def pooled(self, forces: Array) -> Array:
+        """The sizes of the forces on each variable, with those from the rest of its matrix."""
+        if self.has_cones:
+            pairs = zip(self.sets, self._cut(forces), strict=True)
+            forces = jnp.concatenate([each.pooled(part) for each, part in pairs])
+        return forces if self.nuclear is None else self.nuclear.pooled(forces)
+
+    def unabsorbed(self, slope: Array, x: Array) -> tuple[Array, Array | float]:
+        """The part of a slope that no cone of matrices bounds, and what the rest can gain."""
+        if not self.has_cones:
+            return slope, 0.0
+        each = zip(self.sets, self._cut(slope), self._cut(x), strict=True)
+        rests, gains = zip(*(s.unabsorbed(*pair) for s, *pair in each), strict=True)
+        return jnp.concatenate(rests), sum(gains)
 
     def linear_minimum(self, slope: Array) -> Array:
         """A lower bound on `slope @ y + u(y)` over X.
@@ -159,6 +199,8 @@ class SimplePart(Record):
         if self.groups is not None:
             # What the penalty cannot absorb is left to the domain.
             slope = -self.groups.shrink(self._cone_part(-slope), jnp.ones((), slope.dtype))
+        if self.nuclear is not None:
+            slope = self.nuclear.unabsorbed(slope)
         l1 = jnp.zeros_like(slope) if self.l1 is None else self.l1
         if self.l2 is None:
             return self._support(slope, l1)
@@ -175,6 +217,12 @@ class SimplePart(Record):
             )
         tangent = self._support(slope + self.l2 * best, l1) - jnp.sum(self.l2 * best**2) / 2
         return jnp.where(jnp.all(self.l2 == weights), slope @ best + self.value(best), tangent)
+
+    @property
+    def _needs_one_step(self) -> bool:
+        nested = self.groups is not None and self._any(BallSet)
+        has_own_prox = self.custom is not None or self.nuclear is not None
+        return nested or has_own_prox or self._any(ProjectedSet)
 
     def _support(self, slope: Array, l1: Array) -> Array:
         pairs = zip(self.sets, self._cut(slope), self._cut(l1), strict=True)

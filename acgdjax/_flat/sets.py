@@ -38,6 +38,18 @@ class ConvexSet(Record):
         """Whether traced numbers describe no point."""
         return jnp.array(False)
 
+    def symmetric(self, point: Array) -> Array:
+        """The point without any part that the set's matrices cannot have."""
+        return point
+
+    def pooled(self, forces: Array) -> Array:
+        """The sizes of the forces on each entry, with those that the set passes on from others."""
+        return forces
+
+    def unabsorbed(self, slope: Array, point: Array) -> tuple[Array, Array | float]:
+        """The part of a slope that no cone of matrices bounds, and what the rest can gain."""
+        return slope, 0.0
+
 
 class Space(ConvexSet):
     """Every vector."""

@@ -5,7 +5,7 @@ up by a snapshot can be neither stale nor tied to one function object.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -43,6 +43,29 @@ class Snapshot(Record):
     stated: Problem
     captured: list[Any]
 
+    @classmethod
+    def of(cls, problem: Problem) -> "Snapshot":
+        """From a problem whose functions are `Bound`."""
+        captured: list[Any] = []
+        slots: dict[Hashable, int] = {}
+
+        def slot_of(array: Any) -> int:
+            # One large array is sent to the device once, and XLA can share what is done with it.
+            is_large = np.size(array) > SMALL_CONSTANT
+            slot = (
+                slots.setdefault(identity_of(array), len(captured)) if is_large else len(captured)
+            )
+            if slot == len(captured):
+                captured.append(array)
+            return slot
+
+        def unbind(part: Any) -> Any:
+            if not isinstance(part, Bound):
+                return part
+            return _Traced(part.code, tuple(map(slot_of, part.data)))
+
+        return cls(jax.tree.map(unbind, problem, is_leaf=_is_bound), captured)
+
     @property
     def problem(self) -> Problem:
         """The problem, with functions that can be called."""
@@ -68,7 +91,7 @@ def snapshot(problem: Problem, x0: PyTree, layout: Layout) -> Iterator[Snapshot]
             domain = tracer.domain(problem.domain)
 
             def start() -> Any:
-                call = (_projected_start, _bind(domain, tracer.captured), _known(x0, layout))
+                call = (_projected_start, domain, _known(x0, layout))
                 with jax.core.eval_context():
                     if is_traced(call):
                         return np.ones(layout.size, layout.dtype)
@@ -79,13 +102,24 @@ def snapshot(problem: Problem, x0: PyTree, layout: Layout) -> Iterator[Snapshot]
             problem = problem.map_forms(lambda name, form: tracer.form(form, name, stack))
             regularizer = tracer.regularizer(problem.regularizer)
         problem = problem.replace(args=tracer.numbers, domain=domain, regularizer=regularizer)
-        yield Snapshot(problem, tracer.captured)
+        yield Snapshot.of(problem)
 
 
 def start_of(problem: Problem, x0: PyTree, layout: Layout) -> Any:
     """A point of the domain, at which a host oracle can be called before the solve."""
     with jax.ensure_compile_time_eval():
         return _projected_start(problem.domain, _known(x0, layout))
+
+
+def identity_of(array: Any) -> Hashable:
+    """What is equal for two references to the same numbers."""
+    if isinstance(array, np.ndarray):
+        return array.ctypes.data, array.strides, array.shape, array.dtype
+    return id(array)
+
+
+def _is_bound(part: Any) -> bool:
+    return isinstance(part, Bound)
 
 
 def _known(x0: PyTree, layout: Layout) -> PyTree:
@@ -117,9 +151,7 @@ class _Tracer:
     def __init__(self, args: tuple[Any, ...], layout: Layout) -> None:
         numbers, self._rebuild_args = split(args)
         self.numbers = tuple(numbers)
-        self.captured: list[Any] = []
         self._args, self._layout = args, layout
-        self._slots: dict[Any, int] = {}
 
     def form(self, form: Any, name: str, stack: contextlib.ExitStack) -> Any:
         """The objective or a constraint."""
@@ -168,7 +200,7 @@ class _Tracer:
 
     def _with_args(
         self, function: Any, name: str, check: Callable[[Any], PyTree], **others: PyTree
-    ) -> _Traced:
+    ) -> Bound:
         function = without_jit(function)
         require_signature(function, ("x", *others), self._args, name)
 
@@ -179,18 +211,18 @@ class _Tracer:
         types = [self._type_of(each, np.shape(each)) for each in self.numbers]
         return self._trace(call, name, leading, types)
 
-    def _alone(self, function: Any, name: str, *inputs: PyTree) -> _Traced:
+    def _alone(self, function: Any, name: str, *inputs: PyTree) -> Bound:
         function = without_jit(function)
         return self._trace(lambda *inputs: call_with_tables(function, *inputs), name, *inputs)
 
-    def _trace(self, function: Callable[..., PyTree], name: str, *inputs: PyTree) -> _Traced:
+    def _trace(self, function: Callable[..., PyTree], name: str, *inputs: PyTree) -> Bound:
         bound = detach(trace(function, name, *inputs, largest_hidden=0))
         if any(isinstance(each, jax.Ref) for each in bound.data):
             raise TypeError(
                 f"{name} uses a jax.Ref that was made outside it. Pass the array ref[...] "
                 "instead, or make the reference inside the function."
             )
-        return _Traced(bound.code, tuple(map(self._slot_of, bound.data)))
+        return bound
 
     def _type_of(self, number: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
         """As the flat problem passes it: floats have the dtype of the solve."""
@@ -198,14 +230,3 @@ class _Tracer:
         if jnp.issubdtype(kind.dtype, jnp.floating):
             return jax.ShapeDtypeStruct(shape, self._layout.dtype)
         return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
-
-    def _slot_of(self, array: Any) -> int:
-        """One large array is sent to the device once, and XLA can share what is done with it."""
-        slot = len(self.captured)
-        if np.size(array) > SMALL_CONSTANT:
-            is_numpy = isinstance(array, np.ndarray)
-            place = (array.ctypes.data, array.strides) if is_numpy else id(array)
-            slot = self._slots.setdefault((place, array.shape, array.dtype), slot)
-        if slot == len(self.captured):
-            self.captured.append(array)
-        return slot

@@ -77,7 +77,8 @@ class Structure:
         is_off = whole.rows != whole.columns
         self._whole, self._off, self._main = whole, np.flatnonzero(is_off), np.flatnonzero(~is_off)
         self._kept = [np.flatnonzero((p.rows < p.shape[0]) & (p.columns < n)) for p in rows]
-        self._blocks = [each.select(kept) for each, kept in zip(rows, self._kept, strict=True)]
+        self._stated = [each.select(kept) for each, kept in zip(rows, self._kept, strict=True)]
+        self._blocks = [each.tiled() for each in self._stated]
         self.shape = Shape(whole.select(is_off), stacked(self._blocks, n))
         self.lifted = Shape(*_split(self.shape)) if is_split else self.shape
         if sums.shape[0]:
@@ -131,13 +132,20 @@ class Structure:
     def slopes(self, index: int, block: Block, x: Array) -> Array:
         """The entries of one block's Jacobian."""
         if isinstance(block, MatrixBlock):
-            if not isinstance(block.matrix, SparseJacobian):
-                return block.matrix.dense().ravel()
-            entries, kept = block.matrix.entries, self._kept[index]
-            return entries if kept.size == entries.size else take(entries, kept)
+            stated, tiled, matrix = self._stated[index], self._blocks[index], block.matrix
+            if not isinstance(matrix, SparseJacobian):
+                return take(matrix.dense().ravel(), tiled.rows * x.size + tiled.columns)
+            entries = take(matrix.entries, self._kept[index])
+            if tiled is stated:
+                return entries
+            return jnp.zeros(tiled.size, entries.dtype).at[tiled.find(stated)].add(entries)
         _, forward = jax.linearize(block.values, x)
         backward = functools.partial(block.pull_back, x)
         return self.colourings[index].entries(forward, backward, x.dtype, _batch([block]))
+
+    def matrix(self, index: int, slopes: Array) -> SparseMatrix:
+        """One block's Jacobian."""
+        return SparseMatrix(slopes, self._blocks[index])
 
     def jacobian(self, slopes: list[Array], like: Array) -> SparseMatrix:
         """From the `slopes` of each block."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._cones.cone import Cone
+from acgdjax._cones.largest_sum import LargestSum
 from acgdjax._cones.polyhedral import LARGER, MAXIMUM
 from acgdjax._cones.second_order import ABSOLUTE, NORM
 from acgdjax._jaxpr.graph import Graph, Node, Value, is_float, reachable
@@ -25,6 +26,7 @@ from acgdjax._jaxpr.primitives import (
     PRODUCTS,
     REARRANGEMENTS,
 )
+from acgdjax._jaxpr.sorted_sums import join_sorted_sums
 from acgdjax._jaxpr.squares import SquaresFinder, exponent, squared
 from acgdjax._jaxpr.twins import floor_is_zero, merge_twins
 
@@ -60,10 +62,11 @@ class Flow:
 
     @functools.cached_property
     def kinks(self) -> dict[Node, Kink]:
-        """Those to smooth. This turns the graph's norms into single operations."""
+        """Those to smooth. This turns the graph's norms and sorted sums into single operations."""
         for node, (operands, argument) in self._norms.items():
             node.name, node.inputs, node.params = "norm", operands, {"argument": argument}
             node.apply = functools.partial(_exact_norm, node)
+        join_sorted_sums(self.graph, self.makers, self.moving)
         self.graph.prune()
         self._trace()
         candidates = [n for n in self.live if n.name in KINKS and is_float(n.outputs[0])]
@@ -220,4 +223,5 @@ def _as_kink(node: Node) -> Kink:
         return Kink(ABSOLUTE, lambda given: given[0].reshape(-1, 1, 1), sign)
     if node.name in PAIRS:
         return Kink(LARGER, lambda given: sign * _side_by_side([*given, 0][:2], node), sign)
-    return Kink(MAXIMUM, reduced, sign)
+    k = node.params.get("k", 1)
+    return Kink(MAXIMUM if k == 1 else LargestSum(k), reduced, sign)

@@ -26,11 +26,11 @@ LINEAR = {
     *("cumsum", "reduce_window_sum", "pvary", "acgdjax_retype"),
 }
 
-# Kinks. `relu` and `norm` are names that the reading gives to several operations together.
+# Kinks. `relu`, `norm` and the sorted sums are names that the reading gives to several operations.
 PAIRS = {"max", "min", "relu"}
-KINKS = {"abs", *PAIRS, "reduce_max", "reduce_min", "norm"}
+KINKS = {"abs", *PAIRS, "reduce_max", "reduce_min", "norm", "sorted_sum_max", "sorted_sum_min"}
 # Every kink holds one of these.
-SIGNS_OF_KINKS = {*KINKS, "sqrt", "pow"}
+SIGNS_OF_KINKS = {*KINKS, "sqrt", "pow", "sort", "top_k"}
 # A floor under the argument of one of these is a guard against its pole.
 POLES = {"log", "rsqrt", "sqrt", "div", "xlogy", "pow", "integer_pow"}
 # These may take a smoothed kink without losing their convexity.

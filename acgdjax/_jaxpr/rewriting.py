@@ -56,7 +56,7 @@ class Lifted:
         def in_solvers_dtype(cone: Cone, u: Array, own: PyTree) -> tuple[Array, PyTree]:
             return rule(cone, cone.finite(u.astype(x.dtype)), own)
 
-        (values,), found = _run(self._graph, inputs, self._kinks, in_solvers_dtype, given)
+        (values,), found = run_graph(self._graph, inputs, self._kinks, in_solvers_dtype, given)
         return values, [found[node] for node in self._kinks]
 
 
@@ -75,18 +75,19 @@ def without_squared_norms(function: Staged, *inputs: PyTree) -> Staged:
 
     def simplified(*inputs: PyTree) -> PyTree:
         given = [*function.captured, *jax.tree.leaves(inputs)]
-        return function.output.unflatten(_run(flow.graph, given, {}, None, {})[0])
+        return function.output.unflatten(run_graph(flow.graph, given, {}, None, {})[0])
 
     return stage(simplified, *inputs)
 
 
-def _run(
+def run_graph(
     graph: Graph,
     inputs: Sequence[Any],
     kinks: dict[Node, Kink],
     rule: Any,
     settings: dict[Node, PyTree],
 ) -> tuple[list[Any], dict[Node, PyTree]]:
+    """The outputs, with `rule` in the place of each of `kinks`, and its findings."""
     known: dict[Value, Any] = dict(zip(graph.inputs, inputs, strict=True))
     found: dict[Node, PyTree] = {}
 
@@ -130,7 +131,9 @@ def _scan(
 
     def turn(carry: list[Any], sliced: tuple[list[Any], list[PyTree]]) -> tuple[Any, Any]:
         given = dict(zip(inner, sliced[1], strict=True))
-        results, found = _run(body, [*operands[:fixed], *carry, *sliced[0]], kinks, rule, given)
+        results, found = run_graph(
+            body, [*operands[:fixed], *carry, *sliced[0]], kinks, rule, given
+        )
         return list(map(jnp.asarray, results[:carried])), (
             results[carried:],
             [*map(found.get, inner)],

@@ -1,6 +1,7 @@
 """Normal equations that are a band once reordered, factorised as a block-tridiagonal matrix."""
 
 import functools
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -12,12 +13,13 @@ from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 from acgdjax._core.numerics import tiny
 from acgdjax._linalg.dense import block_cholesky, solve_blocks
 from acgdjax._linalg.saddle import INDIRECTION, MATRIX_SPEED, MOST_ENTRIES, Saddle, Shape, Solve
-from acgdjax._linalg.sparse import VALID, Pattern, take
+from acgdjax._linalg.sparse import VALID, Pattern, SparseMatrix, take
+from acgdjax._linalg.tiles import Tile, Window, are_aligned, products
 
 Factors = tuple[Array, Array]
 
 # Launching one block's operations costs as much as reading this many entries. Blocks that are
-# smaller than this would be all launch.
+# much smaller than this would be all launch, so several stages then share one.
 _LAUNCH, _LEAST_BLOCK = 4000, 9
 # Every size of block is tried up to this one, and larger ones in proportionate steps.
 _EXACT_BLOCKS = 256
@@ -36,7 +38,8 @@ class Band:
             self.cost = 0
         elif pairs <= MOST_ENTRIES / INDIRECTION:
             graph = factor.graph()
-            self._order, self.block, self._lead = _narrowest(off.graph() + graph.T @ graph)
+            self._order, self._stage, self._lead = _narrowest(off.graph() + graph.T @ graph)
+            self.block = self._stage * max(round(_LEAST_BLOCK / self._stage), 1)
             self._count, b = -(-(self._lead + self.size) // self.block), self.block
             if 2 * self._count * b * b <= MOST_ENTRIES:
                 each = _LAUNCH + _PRODUCTS * b**3 / MATRIX_SPEED + _READS * b * b
@@ -44,10 +47,19 @@ class Band:
 
     def factorize(self, diagonal: Array, off: Array, factor: Array, shift: Array) -> Factors:
         """The factors, from the entries."""
-        b, (upper, left, right, places) = self.block, self._assembly
-        terms = jnp.concatenate([take(off, upper), take(factor, left) * take(factor, right)])
-        slabs = jnp.zeros(self._count * b * 2 * b, diagonal.dtype).at[places].add(terms, **VALID)
-        slabs = slabs.reshape(self._count, b, 2 * b)
+        b, s, (upper, left, right, places) = self.block, self._stage, self._assembly
+        slabs = jnp.zeros((self._count * b // s, s, 2 * s), diagonal.dtype)
+        if places.size:
+            terms = jnp.concatenate([take(off, upper), take(factor, left) * take(factor, right)])
+            slabs = slabs.ravel().at[places].add(terms, **VALID).reshape(slabs.shape)
+        parts = SparseMatrix(factor, self._factor).parts()
+        for (one, first), (other, second) in itertools.product(parts, parts):
+            if isinstance(one, Tile) and isinstance(other, Tile) and are_aligned(one, other):
+                for product in products(one, other, (first, second)):
+                    slabs = self._add_blocks(slabs, *product)
+        stages = slabs.reshape(self._count, b // s, s, 2 * s)
+        margins = [((0, 0), (0, 0), (k * s, 2 * (b - s) - k * s)) for k in range(b // s)]
+        slabs = jnp.hstack([jnp.pad(stages[:, k], each) for k, each in enumerate(margins)])
         added = self._into_blocks(diagonal + tiny(diagonal), padding=1)[:, :, None]
         on_diagonal = jnp.eye(b, 2 * b, dtype=bool)
         return block_cholesky(jnp.where(on_diagonal, slabs + shift * jnp.abs(slabs) + added, slabs))
@@ -55,6 +67,22 @@ class Band:
     def solve(self, factors: Factors, side: Array) -> Array:
         """With the matrix that was factorised."""
         return take(solve_blocks(factors, self._into_blocks(side, 0)).ravel(), self._positions)
+
+    def _add_blocks(self, slabs: Array, rows: Window, columns: Window, blocks: Array) -> Array:
+        """Of a slab's first block, only the upper triangle is read."""
+        b, i, j = self._stage, self._positions[rows.indices], self._positions[columns.indices]
+        i, j = np.broadcast_arrays(i[:, :, None], j[:, None])
+        wanted = np.flatnonzero(i <= j)
+        if not wanted.size:
+            return slabs
+        places = np.stack([i // b, i % b, j - i // b * b])
+        corner = places[:, :1, :1, :1]
+        room = np.subtract(slabs.shape, blocks.shape) - corner.ravel()
+        if np.all(places - corner == np.indices(i.shape)) and min(*corner.ravel(), *room) >= 0:
+            return slabs + jnp.pad(blocks, np.stack([corner.ravel(), room], axis=1))
+        flat = np.ravel_multi_index(tuple(places.reshape(3, -1)[:, wanted]), slabs.shape)
+        terms = take(blocks.ravel(), wanted.astype(np.int32))
+        return slabs.ravel().at[flat.astype(np.int32)].add(terms, **VALID).reshape(slabs.shape)
 
     def _into_blocks(self, values: Array, padding: float) -> Array:
         extra = self._lead, self._count * self.block - self._lead - self.size
@@ -67,7 +95,7 @@ class Band:
 
     @functools.cached_property
     def _assembly(self) -> list[np.ndarray]:
-        """The terms of the upper triangle, and where each goes in the rows of its two blocks."""
+        """The terms of the upper triangle that tiles do not give, and the place of each."""
         off_rows, off_columns = self._positions[self._off.rows], self._positions[self._off.columns]
         upper, members = (
             np.flatnonzero(off_rows < off_columns),
@@ -76,10 +104,14 @@ class Band:
         size, height = self._factor.size, self._factor.shape[0]
         in_row = Pattern(np.arange(size), self._factor.rows, (size, height)).graph()
         pairs = Pattern.of(in_row @ in_row.T)
-        pairs = pairs.select(members[pairs.rows] <= members[pairs.columns])
+        parts = self._factor.parts
+        owners = np.repeat(np.arange(len(parts)), [part.size for part in parts])
+        is_dense = np.array([[are_aligned(a, b) for b in parts] for a in parts])
+        is_upper = members[pairs.rows] <= members[pairs.columns]
+        pairs = pairs.select(is_upper & ~is_dense[owners[pairs.rows], owners[pairs.columns]])
         rows = np.r_[off_rows[upper], members[pairs.rows]]
         columns = np.r_[off_columns[upper], members[pairs.columns]]
-        places = rows * 2 * self.block + columns - rows // self.block * self.block
+        places = rows * 2 * self._stage + columns - rows // self._stage * self._stage
         return [each.astype(np.int32) for each in (upper, pairs.rows, pairs.columns, places)]
 
 
@@ -95,7 +127,7 @@ def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int, int]:
         positions, reach = np.argsort(order), np.arange(size)
         np.maximum.at(reach, positions[pattern.rows], positions[pattern.columns])
         width, reach = int(np.max(reach - np.arange(size))), np.maximum.accumulate(reach)
-        block = min(max(width // 2, _LEAST_BLOCK), size)
+        block = min(max(width // 2, 1), size)
         while True:
             # A block cannot end at a variable that reaches beyond the next block.
             bad_ends = np.flatnonzero(reach - np.arange(size) > block) % block

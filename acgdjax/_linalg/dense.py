@@ -75,6 +75,24 @@ def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
 
 
 @in_turn
+def singular_values(matrix: Array) -> Array:
+    """In descending order."""
+    return jnp.linalg.svd(matrix, compute_uv=False)
+
+
+@in_turn
+def lower_factor(matrix: Array) -> Array:
+    """Cholesky's. NaN if there is none."""
+    return jnp.linalg.cholesky(matrix)
+
+
+@in_turn
+def inverse(matrix: Array) -> Array:
+    """By Gaussian elimination."""
+    return jnp.linalg.inv(matrix)
+
+
+@in_turn
 def lu(matrix: Array) -> tuple[Array, Array]:
     """Both factors in one matrix, whose diagonal holds the pivots, and the order of the rows."""
     factors, _, order = lax.linalg.lu(matrix)
@@ -145,6 +163,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin decomposition `left @ diag(values) @ right`, with falling values."""
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     return left, values, right
+
+
+def slogdet(matrices: Array) -> tuple[Array, Array]:
+    """Unguarded, since it replaces the same call in a user's function and is differentiated."""
+    return jnp.linalg.slogdet(matrices)
 
 
 @in_turn

@@ -13,6 +13,7 @@ from acgdjax._model.constraints import (
     Linear,
     Nonlinear,
     Quadratic,
+    Semidefinite,
     SparseStack,
     Triplets,
     read_matrix,
@@ -40,6 +41,7 @@ class Aligned(NamedTuple):
     problem: Problem
     x0: PyTree
     multipliers0: PyTree
+    row_labels: tuple[Any, ...] = ()  # for each constraint, an array of strings or `None`
 
 
 @contextlib.contextmanager
@@ -95,13 +97,14 @@ def _align(given: Aligned, labels: Labels) -> Aligned:
     constraints = [form for form, _ in pairs]
     problem = problem.replace(
         objective=objective,
-        constraints=constraints if isinstance(problem.constraints, list) else constraints[0],
+        constraints=problem.arranged(constraints),
         args=args,
         domain=domain,
         regularizer=regularizer,
     )
     multipliers0 = _align_multipliers(given.multipliers0, [rows for _, rows in pairs], labels)
-    return Aligned(problem, without_labels(given.x0, "x0"), multipliers0)
+    row_labels = tuple(rows and rows.as_text() for _, rows in pairs)
+    return Aligned(problem, without_labels(given.x0, "x0"), multipliers0, row_labels)
 
 
 def _map_tables(
@@ -176,6 +179,8 @@ def _align_rows(form: Any, name: str, labels: Labels) -> tuple[Any, Axis | None]
     if isinstance(form, Nonlinear):
         form = form.replace(fn=_align_function(form.fn, name, labels))
         return _align_limits(form, name, labels, None, is_function=True)
+    if isinstance(form, Semidefinite):
+        return form.replace(fn=_align_function(form.fn, name, labels)), None
     if isinstance(form, Quadratic):
         (r,), rows = same_rows({f"{name}.r": form.r}, _rows_of(form.q, f"{name}.q"))
         return without_labels(form.replace(r=r), name), rows

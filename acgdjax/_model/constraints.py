@@ -87,6 +87,30 @@ class Nonlinear(Record):
         self._set(fn=hold(self.fn), lower=lower, upper=upper, _has_both_limits=has_both)
 
 
+class Semidefinite(Record):
+    """The matrix `fn(x, *args)`, or each of a stack, is symmetric and positive semidefinite.
+
+    Its multiplier Z has the same shape, and adds `-sum(Z * fn(x, *args))` to the Lagrangian.
+
+    Args:
+        fn: A function that returns shape (..., k, k). It must be affine in `x`, or with
+            `convex=False` smooth.
+
+    Examples:
+        >>> import jax.numpy as jnp, acgdjax as ax
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> above = ax.Semidefinite(lambda t: t * jnp.eye(2) - A)
+        >>> round(float(ax.minimize(lambda t: t, 0.0, above).x), 3)
+        3.0
+    """
+
+    fn: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        require_callable(self.fn, "Semidefinite's fn", "fn(x, *args)")
+        self._set(fn=hold(self.fn))
+
+
 class Quadratic(Record):
     """The rows `x @ P[i] @ x / 2 + q[i] @ x + r[i] <= 0`, on `x` flattened.
 

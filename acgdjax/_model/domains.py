@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from acgdjax._core.pytree import PyTree, Record
+from acgdjax._jaxpr.staging import is_traced
 from acgdjax._model.checks import (
     as_array,
     as_arrays,
@@ -66,6 +69,18 @@ class L1Ball(Domain):
 
     def __post_init__(self) -> None:
         self._set(radius=_read_size(self.radius, "L1Ball's radius"))
+
+
+class PSDCone(Domain):
+    """Each leaf is a symmetric matrix, or a stack of them, with no eigenvalue below `floor`."""
+
+    floor: Any = 0.0
+
+    def __post_init__(self) -> None:
+        floor = as_array(self.floor, "PSDCone's floor")
+        if not is_traced(floor) and not np.all(np.isfinite(floor)):
+            raise ValueError(f"PSDCone's floor must be finite, but got {floor}.")
+        self._set(floor=floor)
 
 
 class Projection(Domain):

@@ -158,6 +158,14 @@ class Axis:
         positions = self.index.get_indexer(other.index)
         return positions if np.all(positions >= 0) else None
 
+    def as_text(self) -> np.ndarray | None:
+        """The labels without pandas, or `None` if they are mere positions."""
+        if self.is_default:
+            return None
+        if self.index.nlevels > 1:
+            return np.array([", ".join(map(str, label)) for label in self.index])
+        return np.asarray(self.index.astype(str), object)
+
     def __str__(self) -> str:
         shown = ", ".join(map(repr, self.index[:_SHOWN_LABELS].tolist()))
         return f"{self.name} has [{shown}{', ...' if len(self.index) > _SHOWN_LABELS else ''}]"

@@ -74,6 +74,28 @@ class GroupLasso(Regularizer):
         self._set(weight=_read_weight(as_array(self.weight, name), name), groups=groups)
 
 
+class NuclearNorm(Regularizer):
+    """`u(x) = weight * sum(singular values)`, over each leaf that is a matrix or a stack of them.
+
+    Vectors and numbers among the leaves, such as an intercept, are not penalised.
+
+    Args:
+        weight: A number, or a pytree of numbers that is a prefix of `x`.
+
+    Examples:
+        >>> import jax.numpy as jnp, acgdjax as ax
+        >>> A, penalty = jnp.diag(jnp.array([3.0, 0.5])), ax.NuclearNorm(1.0)
+        >>> fit = ax.minimize(lambda X: jnp.sum((X - A) ** 2) / 2, A, regularizer=penalty)
+        >>> [round(float(entry), 3) for entry in jnp.diag(fit.x)]
+        [2.0, 0.0]
+    """
+
+    weight: PyTree
+
+    def __post_init__(self) -> None:
+        self._set(weight=_read_weight(self.weight, "NuclearNorm's weight"))
+
+
 class Prox(Regularizer):
     """Any closed convex function, given by its value and its proximal map.
 

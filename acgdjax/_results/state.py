@@ -36,7 +36,8 @@ class Stats(Record):
 
     Attributes:
         steps: Outer steps.
-        gradient_calls: Oracle calls, each of which gives f, g and their derivatives.
+        gradient_calls: Oracle calls, each of which gives f, g and their derivatives. They
+            include those that only judge a point, which `History.monitor_calls` counts.
         hessian_calls: Hessians, and diagonal metrics built from their products.
         matvecs: Products with the Jacobian or its transpose in the steps.
         restarts: Restarts, of any cause.

@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     NONFINITE = 5
     STALLED = 6
     LOCALLY_INFEASIBLE = 7
+    MAX_SECONDS = 8
 
 
 class Restart(enum.IntEnum):
@@ -59,9 +60,13 @@ MESSAGES = {
         "The tolerance was not met within max_steps. Raise max_steps, loosen tol, or continue "
         "from this solution with x0 and multipliers0."
     ),
+    Status.MAX_SECONDS: (
+        "The time limit passed before the tolerance was met. Raise max_seconds, loosen tol, or "
+        "continue from this solution with x0 and multipliers0."
+    ),
     Status.INFEASIBLE: (
-        "No point of the domain satisfies the constraints. The multipliers weigh the rows that "
-        "conflict: relax those with the largest weights, or check for crossed bounds."
+        "No point of the domain satisfies the constraints. Call acgdjax.find_conflict with the "
+        "same constraints, x0, args and domain to find the rows that conflict."
     ),
     Status.UNBOUNDED: (
         "The objective keeps falling as x grows without limit. Add a constraint, a bounded domain "
@@ -88,6 +93,13 @@ MESSAGES = {
     ),
 }
 SOLVED_LOCALLY = "Solved to the tolerance. This is a local minimum, and there may be lower ones."
+# In place of a message's first sentence, when the functions at fault are known.
+BLAMES = {
+    Status.NONCONVEX: "The problem is not convex: the curvature has the wrong sign in {}.",
+    Status.NONFINITE: (
+        "The value or the gradient is NaN or infinite in {}, and a shorter step does not help."
+    ),
+}
 
 # Said after the message of a status that a kink can cause.
 KINKED = (Status.MAX_STEPS, Status.NONFINITE, Status.STALLED)
@@ -97,12 +109,15 @@ ADVICE = {
         "those. Leave out solver=."
     ),
     Obstacle.SORT: (
-        "A function applies sort or top_k to x, whose kinks the solver cannot handle. Write the "
-        "sum of the k largest entries of v as k * t + relu(v - t).sum(), with one more variable t."
+        "A function applies sort or top_k to x in a way whose kinks the solver cannot handle. It "
+        "handles the sum or mean of the k largest or smallest entries, as in top_k(v, k)[0].sum() "
+        "or sort(v)[:k].mean(). Write a weighted sum of sorted entries as a sum of those."
     ),
     Obstacle.SPECTRUM: (
         "A function takes eigenvalues or singular values, which have kinks where they meet or "
-        "vanish. Use a smooth function of all of them, such as logsumexp, or a Projection or Prox."
+        "vanish. State a limit on eigenvalues or on the spectral norm with Semidefinite, a "
+        "semidefinite variable with domain=PSDCone(), and a sum of singular values with "
+        "regularizer=NuclearNorm(weight)."
     ),
     Obstacle.WINDOW: (
         "A function takes a running, windowed or segment maximum or minimum, whose kinks the "

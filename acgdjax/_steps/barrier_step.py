@@ -22,6 +22,7 @@ from acgdjax._steps.filter_search import (
     settle,
 )
 from acgdjax._steps.inertia import damp_until_definite, damped
+from acgdjax._steps.matrix_frames import Frames
 from acgdjax._steps.primal_dual import (
     Direction,
     Iterate,
@@ -79,21 +80,27 @@ def barrier_step(
     (point, held, paired, regularization, *_), scaling = setup, model.scaling
     units, kinks, barrier, work = row_units(scaling), model.qp.kinks, memory.barrier, scaling.work
     qp, softness, searches = model.qp.in_units(units), model.qp.softness, is_wanted & ~model.crosses
-    point = settle(point, model.qp.room, held, paired, softness, barrier)
+    matrices = qp.matrices
+    point = settle(point, model.qp.room, held, paired, softness, barrier, matrices)
     here, undamped = point.in_units(units), regularization._replace(damping=jnp.zeros_like(work))
-    products = jnp.where(paired, here.slacks * here.duals, 0)
+    frames = Frames.at(qp, here.slacks, here.duals, paired, work)
+    products = frames.products(jnp.where(paired, here.slacks * here.duals, 0))
+    pairs = matrices.off_diagonals(paired, False)
     misses = jnp.where(paired, here.slacks, 0) - qp.room - qp.softness * here.duals
     misses = jnp.where(held | paired, misses, 0)
 
     def factorize(damping: Array) -> Callable[..., Any]:
         return NewtonSystem(
-            damped(qp, scaling, damping), scaling, here, held, paired, undamped
+            damped(qp, scaling, damping), scaling, here, held, paired, undamped, frames
         ).solve
 
     def relative(misses: Array) -> Array:
         return largest(jnp.where(held | paired, misses * (units / scaling.constraints)[None], 0))
 
-    sides = barrier - products, misses, jnp.zeros_like(misses), kinks.offsets if kinks else []
+    def towards(barrier: Array) -> Array:
+        return matrices.off_diagonals(barrier - products, 0)
+
+    sides = towards(barrier), misses, jnp.zeros_like(misses), kinks.offsets if kinks else []
     least = jnp.maximum(jnp.minimum(barrier / work, _MOST_FLOOR), memory.damping)
     least = jnp.where(searches, least, 0)
     solve, (first, changes), damping = damp_until_definite(
@@ -103,16 +110,18 @@ def barrier_step(
 
     if may_fall:
         decrement = sum(curvatures_along(qp, scaling, regularization, first.y, changes))
-        decrement += jnp.sum(products * (first.slacks / here.slacks) ** 2, where=paired)
+        decrement += jnp.sum(
+            here.duals * matrices.squares_over(first.slacks, here.slacks), where=paired
+        )
         decrement += jnp.sum(qp.softness * first.duals**2)
-        decrement += jnp.sum(jnp.abs((here.duals + first.duals) * misses))
-        lowered = _lower_if_centred(memory, scaling, paired, decrement, relative(misses))
+        decrement += jnp.sum(jnp.abs(matrices.totals((here.duals + first.duals) * misses)))
+        lowered = _lower_if_centred(memory, scaling, pairs, decrement, relative(misses))
         memory = select(searches, lowered, memory)
 
     def aim(misses: Array) -> tuple[Iterate, list[Array]]:
         """This also undoes most of the rows' compliance, as a round of refinement would."""
         offsets = kinks.refined(changes) if kinks else []
-        return solve(memory.barrier - products, misses, first.duals, offsets)
+        return solve(towards(memory.barrier), misses, first.duals, offsets)
 
     given = misses + both_sides(qp.matvec(first.y)) + first.slacks - qp.softness * first.duals
     is_rough = model.crosses | (relative(given) > _ROUGH * relative(misses))
@@ -124,7 +133,7 @@ def barrier_step(
         return aim(misses / units)[0].in_units(1 / units)
 
     terms = jnp.abs(qp.cost) @ jnp.abs(point.y)
-    problem = BarrierProblem(look, held, paired, softness, memory, work, terms)
+    problem = BarrierProblem(look, held, paired, softness, memory, work, terms, matrices)
     start = problem.standing(point, objective, model.qp.room)
     searches &= jnp.isfinite(jnp.sum(move.y))
     slope = problem.slope(start.point, qp.cost, move)
@@ -138,7 +147,7 @@ def barrier_step(
     raised = jnp.clip(raised, _MOST_FLOOR, _MOST_RAISED)
     kept = jnp.where(searches & (found.cut < _DEEP_CUT), raised, _FADING * memory.damping)
     curvature, added = curvatures_along(qp, scaling, regularization, move.y, slopes)
-    decrement, weights = jnp.abs(curvature + added), jnp.where(paired, memory.barrier, 0)
+    decrement, weights = jnp.abs(curvature + added), jnp.where(pairs, memory.barrier, 0)
     return BarrierStep(
         Direction(move, length, weights, misses * units, curvature, decrement, slopes),
         reached,
@@ -163,6 +172,7 @@ def _with_own_dual_step(problem: BarrierProblem, point: Iterate, found: Outcome)
     reached, move = found.standing.point, found.move.duals
     duals = point.duals + problem.longest(point.duals, move) * move
     centred = problem.filter.barrier / reached.slacks
-    duals = jnp.clip(duals, centred / _MOST_DEVIATION, centred * _MOST_DEVIATION)
+    clipped = jnp.clip(duals, centred / _MOST_DEVIATION, centred * _MOST_DEVIATION)
+    duals = problem.matrices.map(lambda own: own, clipped, duals)
     is_own = problem.paired & (problem.softness == 0)
     return reached.replace(duals=jnp.where(is_own, duals, reached.duals))

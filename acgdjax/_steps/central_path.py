@@ -13,6 +13,7 @@ from jax import Array
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import LONG_ROUNDING, ROUNDING, epsilon, probe
 from acgdjax._core.pytree import Record
+from acgdjax._linalg.spectral import diagonal, from_diagonal, inverse, symmetric_part
 from acgdjax._steps.lifting import Lifting
 from acgdjax._steps.primal_dual import Direction, Iterate, Regularization, predictor_corrector
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
@@ -20,6 +21,8 @@ from acgdjax._steps.scaling import Scaling
 
 # Below this relative error the last interior step usually tells the active sides from the rest.
 CROSSOVER_ERROR = 1e-3
+# A matrix is still turning there, since its eigenvectors are off by the root of the gap.
+_MATRIX_CROSSOVER_ERROR = 3e-5
 # An error of the machine's precision to this power may not halve again, and is kept anyway.
 _CONVERGED_POWER = 0.75
 # This many failures raise the shift of the diagonal from the level of rounding to 1.
@@ -107,7 +110,7 @@ class Path(Record):
     def start(cls, lifting: Lifting, x: Array, multipliers: Array) -> "Path":
         """At `x`. Any nonzero multiplier makes this a warm start, which tries an active set."""
         y, one, yes = lifting.lift(x), jnp.ones((), x.dtype), jnp.array(True)
-        duals = both_sides(jnp.pad(multipliers, (0, len(lifting.members) + y.size))) / 2
+        duals = both_sides(jnp.pad(multipliers, (0, lifting.num_rows + y.size))) / 2
         point = Iterate(y, jnp.ones_like(duals), duals)
         threshold = jnp.where(jnp.any(multipliers != 0), one, CROSSOVER_ERROR)
         return cls(point, point, duals > 0, yes, ~yes, threshold, one * ROUNDING * epsilon(x), one)
@@ -143,9 +146,9 @@ class Path(Record):
             threshold=jnp.where(self.is_interior, self.threshold, again),
         )
 
-    def leave_interior(self, equalities: Array, threshold: Array) -> "Path":
+    def leave_interior(self, qp: QuadraticProgram, threshold: Array) -> "Path":
         """Begin active-set steps at the trial point, before it is evaluated."""
-        duals = jnp.where(self.active | equalities, self.trial.duals, 0)
+        duals = jnp.where(qp.with_matrices(self.active) | qp.equalities, self.trial.duals, 0)
         trial, no = self.trial.replace(duals=duals), jnp.array(False)
         return self.replace(trial=trial, base=self.trial, is_interior=no, threshold=threshold)
 
@@ -154,7 +157,14 @@ class Path(Record):
         setup, scaling = self.set_up(model, lifting), model.scaling
         floor = epsilon(model.error) ** 2 * scaling.work  # against underflow
         least_gap = jnp.maximum(model.least_gap, floor)
-        direction = predictor_corrector(model.qp, scaling, *setup[:4], least_gap)
+
+        def newton() -> Direction:
+            return predictor_corrector(model.qp, scaling, *setup[:4], least_gap)
+
+        if model.qp.kinks:  # whose widths follow the direction
+            direction = newton()
+        else:  # a cold start goes to the centre, and needs none
+            direction = when(model.crosses | ~self.is_start, newton, Direction.none(setup.point))
         reached = setup.point.plus(direction.length, direction.move)
         return self.move_to(reached, direction.move.y, setup, model, lifting), direction
 
@@ -166,7 +176,9 @@ class Path(Record):
             lambda: (self._guess(model, lifting), _cold_start(model, lifting, self.trial.y)),
             ((self.trial, self.active), (self.trial, self.trial)),
         )
-        held = qp.equalities | (crosses & qp.inequalities & (active | (qp.room < 0)))
+        held = qp.equalities | (
+            crosses & qp.inequalities & (qp.with_matrices(active) | (qp.room < 0))
+        )
         damping, balance = jnp.asarray(model.damping), self._rebalance(model)
         regularization = Regularization(damping, balance, self.shift)
         return Setup(point, held, qp.inequalities & ~crosses, regularization, given, centre)
@@ -182,7 +194,7 @@ class Path(Record):
         error, crosses, eps = model.error, model.crosses, epsilon(model.error)
         # Of each pair, the member that shrinks faster is going to zero (Tapia's indicator).
         pressed = reached.slacks / point.slacks < reached.duals / point.duals
-        landed = _land(model.qp, lifting, reached, move, held)
+        landed = _land(model, lifting, reached, move, held)
         factored = jnp.isfinite(jnp.sum(move))
         stepped = select(crosses, landed, (reached, pressed))
         trial, active = select(factored, stepped, (self.trial, self.active))
@@ -193,13 +205,14 @@ class Path(Record):
         base = select(self.is_interior, self.trial, self.base)
         growth = eps ** (-1 / _SHIFT_ATTEMPTS)
         shift = jnp.where(factored | self.is_start, self.shift / growth**0.5, self.shift * growth)
+        usual = _MATRIX_CROSSOVER_ERROR if model.qp.matrices else CROSSOVER_ERROR
         return Path(
             trial=trial.replace(y=lifting.contain(trial.y)),
             base=select(self.is_start, select(is_cold, given, centre), base),
             active=active,
             is_start=jnp.array(False),
             is_interior=is_cold | jnp.where(factored, ~crosses, self.is_interior),
-            threshold=jnp.minimum(self.threshold, jnp.where(crosses, error / 2, CROSSOVER_ERROR)),
+            threshold=jnp.minimum(self.threshold, jnp.where(crosses, error / 2, usual)),
             shift=jnp.maximum(shift, ROUNDING * eps),
             balance=regularization.balance,
         )
@@ -207,7 +220,7 @@ class Path(Record):
     def _guess(self, model: Model, lifting: Lifting) -> tuple[Iterate, Array]:
         """The given point with all its duals, and the sides whose dual outweighs their slack."""
         qp, sizes = model.qp, model.scaling.constraints
-        multipliers = self.multipliers(qp.num_rows - len(lifting.members))
+        multipliers = self.multipliers(qp.num_rows - lifting.num_rows)
         duals = both_sides(lifting.guess_duals(qp, self.trial.y, multipliers))
         active = duals * sizes / model.scaling.work > qp.room / sizes
         if qp.kinks is not None:  # whose forces, and so those of the domain, are not yet known
@@ -223,13 +236,17 @@ class Path(Record):
 
 
 def _land(
-    qp: QuadraticProgram, lifting: Lifting, reached: Iterate, move: Array, held: Array
+    model: Model, lifting: Lifting, reached: Iterate, move: Array, held: Array
 ) -> tuple[Iterate, Array]:
     """The end of an active-set step, and the next active set (Hintermüller, Ito and Kunisch)."""
+    qp = model.qp
     at_upper, at_lower = held[:, qp.num_rows :]
     y = jnp.where(at_upper, lifting.upper, jnp.where(at_lower, lifting.lower, reached.y))
     active = jnp.where(held, reached.duals > 0, both_sides(qp.matvec(move)) > qp.room)
     duals = jnp.where(qp.equalities | (held & active), reached.duals, 0)
+    if qp.matrices:
+        units, project = 1 / model.scaling.constraints[None], qp.matrices.positive_parts
+        duals = when(model.crosses, lambda: project(duals, reached.duals, units), duals)
     return reached.replace(y=y, duals=duals), active
 
 
@@ -241,10 +258,31 @@ def _cold_start(model: Model, lifting: Lifting, y: Array) -> tuple[Iterate, Iter
     moved = y if model.jitter is None else y + model.jitter * scaling.variables * probe(y, 0)
     inside = lifting.contain(jnp.clip(moved, lower + margin, upper - margin))
     rows = jnp.maximum(jnp.abs(qp.room[:, : qp.num_rows]), share * scaling.rows)
+    rows = _above_matrices(qp, rows, scaling.rows)
 
     def slacks(y: Array) -> Array:
-        return jnp.where(qp.inequalities, jnp.hstack([rows, jnp.stack([upper - y, y - lower])]), 1)
+        return jnp.where(qp.pairs, jnp.hstack([rows, jnp.stack([upper - y, y - lower])]), 1)
 
     positive = jnp.where(slacks(inside) > 0, slacks(inside), 1)
-    duals = jnp.where(qp.inequalities, model.caution * scaling.work / positive, 0)
-    return Iterate(y, slacks(y), duals), Iterate(inside, positive, duals)
+    duals = jnp.where(qp.pairs, model.caution * scaling.work / positive, 0)
+    given, centre = (qp.matrices.off_diagonals(each, 0) for each in (slacks(y), positive))
+    if cones := lifting.own_matrices(qp):  # whose slacks, like those of bounds, are their room
+        inside += lifting.inward(model.push * scaling.variables)
+        room, weight = qp.after(inside - y).room, model.caution * scaling.work
+        given, centre = cones.map(_same, given, qp.room), cones.map(_same, centre, room)
+        duals = cones.map(lambda slacks: weight * symmetric_part(inverse(slacks)), duals, room)
+    return Iterate(y, given, duals), Iterate(inside, centre, duals)
+
+
+def _same(matrices: Array) -> Array:
+    return matrices
+
+
+def _above_matrices(qp: QuadraticProgram, slacks: Array, sizes: Array) -> Array:
+    """A matrix's slack starts as a diagonal that outweighs each row of its room."""
+
+    def dominant(own: Array, room: Array, units: Array) -> Array:
+        sums = jnp.sum(jnp.abs(room) / units, axis=2) * diagonal(units)
+        return from_diagonal(jnp.maximum(diagonal(own), sums))
+
+    return qp.matrices.map(dominant, slacks, slacks, qp.room, sizes, are_entries=True)

@@ -4,6 +4,7 @@ A point is better than another if it has a smaller violation or a lower barrier 
 merit function this needs no penalty, and it takes long steps along curved rows.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from jax import Array, lax
 from acgdjax._core.control import select, when
 from acgdjax._core.numerics import PRODUCT_ROUNDING, count, divide, epsilon
 from acgdjax._core.pytree import Record
+from acgdjax._flat.matrix_rows import MatrixRows
+from acgdjax._linalg import spectral
 from acgdjax._steps.primal_dual import FRACTION_TO_BOUNDARY, Iterate, to_boundary
 
 # Maps y to the same point within the domain, the objective there, and the room of each side.
@@ -77,15 +80,23 @@ class BarrierProblem(NamedTuple):
     filter: Filter
     work: Array
     terms: Array
+    matrices: MatrixRows
 
     def standing(self, point: Iterate, objective: Array, room: Array) -> Standing:
         """That of a point, after a slack has taken up any room that its row leaves over."""
-        slacks = jnp.where(self.paired, jnp.maximum(point.slacks, room), point.slacks)
+        matrices, sizes = self.matrices, self.filter.sizes[None]
+        slacks = jnp.maximum(point.slacks, room)
+        if matrices:
+            spare = matrices.positive_parts(slacks, room - point.slacks, sizes)
+            slacks = jnp.where(matrices.mask(room.shape), point.slacks + spare, slacks)
+        slacks = jnp.where(self.paired, slacks, point.slacks)
         point = settle(point.replace(slacks=slacks), room, self.held, self.paired, *self._prices)
         is_present = self.held | self.paired
         misses = jnp.where(self.paired, point.slacks, 0) - room
         misses = jnp.where(is_present & (self.softness == 0), misses, 0)
-        logs = jnp.sum(jnp.log(point.slacks / self.filter.sizes), where=self.paired)
+        shares = point.slacks / sizes
+        shares = matrices.off_diagonals(matrices.map(_pivots, shares, shares), 1)
+        logs = jnp.sum(jnp.log(shares), where=self.paired)
         price = jnp.sum(self.softness * point.duals * point.duals, where=is_present) / 2
         violation = jnp.sum(jnp.abs(misses) / self.filter.sizes)
         return Standing(point, misses, violation, objective - self.filter.barrier * logs + price)
@@ -98,18 +109,18 @@ class BarrierProblem(NamedTuple):
 
     def slope(self, point: Iterate, cost: Array, move: Iterate) -> Array:
         """That of the barrier function along a move, where the objective's gradient is `cost`."""
-        logs = jnp.sum(move.slacks / point.slacks, where=self.paired)
+        logs = jnp.sum(self.matrices.ratios(move.slacks, point.slacks), where=self.paired)
         price = jnp.sum(self.softness * point.duals * move.duals)
         return cost @ move.y - self.filter.barrier * logs + price
 
     def longest(self, here: Array, move: Array) -> Array:
         """The share of a move that keeps slacks or duals positive. Soft rows settle anyway."""
-        reach = to_boundary(-move / here, self.paired & (self.softness == 0))
+        reach = to_boundary(self.matrices.ratios(-move, here), self.paired & (self.softness == 0))
         return jnp.minimum(FRACTION_TO_BOUNDARY * reach, 1)
 
     @property
-    def _prices(self) -> tuple[Array, Array]:
-        return self.softness, self.filter.barrier
+    def _prices(self) -> tuple[Array, Array, MatrixRows]:
+        return self.softness, self.filter.barrier, self.matrices
 
 
 class Outcome(NamedTuple):
@@ -139,16 +150,43 @@ class _Trial(NamedTuple):
 
 
 def settle(
-    point: Iterate, room: Array, held: Array, paired: Array, softness: Array, barrier: Array
+    point: Iterate,
+    room: Array,
+    held: Array,
+    paired: Array,
+    softness: Array,
+    barrier: Array,
+    matrices: MatrixRows,
 ) -> Iterate:
     """Give each soft side the slack and the dual that are best for its room."""
-    product = softness * barrier
-    root = jnp.hypot(room, 2 * jnp.sqrt(product))
-    slacks = jnp.where(room > 0, (room + root) / 2, 2 * product / (root - room))
+    slacks = _best_slacks(room, softness * barrier)
     is_paired, is_held = paired & (softness > 0), held & (softness > 0)
-    duals = jnp.where(is_paired, barrier / slacks, point.duals)
-    duals = jnp.where(is_held, divide(-room, softness), duals)
+    best = slacks, jnp.where(is_paired, barrier / slacks, divide(-room, softness))
+
+    def with_matrices() -> tuple[Array, Array]:
+        units, mask = jnp.sqrt(softness)[None], matrices.mask(room.shape)
+
+        def own(sign: int) -> Array:
+            """The dual is to minus the room as the slack is to the room."""
+            rule = functools.partial(_best_slacks, product=jnp.where(jnp.any(paired), barrier, 0))
+            spectral_rule = functools.partial(spectral.map_eigenvalues, rule)
+            return matrices.map(spectral_rule, room, sign * room / units)
+
+        return jnp.where(mask, own(1) * units, best[0]), jnp.where(mask, own(-1) / units, best[1])
+
+    slacks, duals = when(jnp.any(softness > 0), with_matrices, best) if matrices else best
+    duals = jnp.where(is_paired | is_held, duals, point.duals)
     return Iterate(point.y, jnp.where(is_paired, slacks, point.slacks), duals)
+
+
+def _best_slacks(room: Array, product: Array) -> Array:
+    """The positive root of `slack * (slack - room) = product`."""
+    root = jnp.hypot(room, 2 * jnp.sqrt(product))
+    return jnp.where(room > 0, (room + root) / 2, divide(2 * product, root - room))
+
+
+def _pivots(matrices: Array) -> Array:
+    return spectral.from_diagonal(spectral.diagonal(spectral.lower_factor(matrices)) ** 2)
 
 
 def filter_search(

@@ -10,6 +10,7 @@ from acgdjax._core.numerics import count, weigh
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
 from acgdjax._steps.central_path import Model, Path
+from acgdjax._steps.lifting import lifted_matrices
 from acgdjax._steps.line_search import MOST_REFUSALS, LineSearch
 from acgdjax._steps.primal_dual import Direction
 from acgdjax._termination.secant import Anchor, compare, compare_values, with_objective
@@ -62,7 +63,7 @@ class Merit(Record):
         duals = point.duals + move.duals
         penalties = _PENALTY * jnp.maximum(jnp.abs(duals), jnp.abs(point.duals))
         # The slope along a Newton direction is minus a sum of positive terms.
-        barrier = point.duals * move.slacks * (move.slacks / point.slacks)
+        barrier = point.duals * model.qp.matrices.squares_over(move.slacks, point.slacks)
         violation = penalties * jnp.abs(infeasibility) - duals * infeasibility
         softened = model.qp.softness * move.duals * move.duals
         decrease = direction.length * (
@@ -112,7 +113,8 @@ class Merit(Record):
 
     def _known_remainder(self, problem: FlatProblem, path: Path, share: Array | float) -> Array:
         """The height of the barrier and the soft rows above their tangent, at this share."""
-        growth = path.trial.slacks / path.base.slacks
+        matrices = lifted_matrices(problem.simple, problem.matrices, problem.num_rows)
+        growth = matrices.ratios(path.trial.slacks, path.base.slacks)
         growth = (1 - share) + share * growth
         known = jnp.sum(weigh(self.barrier, growth - 1 - jnp.log(growth)))
         if problem.softness is None:

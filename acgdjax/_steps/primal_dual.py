@@ -11,11 +11,19 @@ from jax import Array
 
 from acgdjax._core.numerics import divide, epsilon, tiny
 from acgdjax._core.pytree import Record
+from acgdjax._steps.matrix_frames import Frames
 from acgdjax._steps.quadratic_program import QuadraticProgram, both_sides, net
 from acgdjax._steps.scaling import Scaling
 
 # A step stops at this fraction of the way to the boundary.
 FRACTION_TO_BOUNDARY = 0.995
+# A matrix that comes near its curved boundary too soon can hardly turn. So, as in SDPT3, its
+# fraction rises over this range with the length of the step.
+_MATRIX_FRACTIONS = (0.9, 0.99)
+# Inside its cone a matrix gives way less than a row, by the machine's precision to this power. Its
+# entries are turned into each other, so a give that suits the large ones would swamp the small.
+_MATRIX_STIFFNESS = 0.375
+_NO_FRAMES = Frames()
 
 
 class Iterate(Record):
@@ -55,6 +63,12 @@ class Direction(NamedTuple):
     decrement: Array
     slope_changes: list[Array]
 
+    @classmethod
+    def none(cls, point: Iterate) -> "Direction":
+        """No move from `point`."""
+        move, zero = jax.tree.map(jnp.zeros_like, point), jnp.zeros((), point.y.dtype)
+        return cls(move, zero, move.slacks, move.slacks, zero, zero, [])
+
 
 class Regularization(NamedTuple):
     """What keeps the Newton system solvable, as in the proximal method of multipliers.
@@ -75,7 +89,7 @@ class NewtonSystem:
 
     The sides in `held` are kept as equalities, those in `paired` stay interior, and the rest are
     ignored. So with none paired, its steps are those of an active-set method. The program and the
-    point are in `row_units`.
+    point are in `row_units`. Matrices are turned into their `frames` for each solve.
 
     Attributes:
         slacks: The point's, or zero where a side is not paired.
@@ -91,17 +105,25 @@ class NewtonSystem:
         held: Array,
         paired: Array,
         regularization: Regularization,
+        frames: Frames = _NO_FRAMES,
+        is_convex: bool = False,
     ) -> None:
-        present, self._paired = held | paired, paired
+        present, self._paired, self._frames = held | paired, paired, frames
         self.slacks = slacks = jnp.where(paired, point.slacks, 0)
         self.duals = duals = jnp.where(present, point.duals, 0)
         self.infeasibility = jnp.where(present, slacks - qp.room - qp.softness * duals, 0)
         self._stationarity = qp.cost + qp.rmatvec(net(duals))
 
+        qp = qp.replace(rows=frames.turn(qp.rows))
         proximal, compliance = _proximal_terms(qp, scaling, regularization)
         is_row = jnp.arange(compliance.size) < qp.num_rows
         self._compliance = jnp.where((held | is_row) & (qp.softness == 0), compliance, 0)
-        gives = divide(slacks, duals) + qp.softness + self._compliance
+        if qp.matrices and is_convex:  # otherwise the compliance is part of the test of inertia
+            is_inside = qp.matrices.mask(paired.shape) & paired
+            stiffer = epsilon(compliance) ** _MATRIX_STIFFNESS * self._compliance
+            self._compliance = jnp.where(is_inside, stiffer, self._compliance)
+        self._ratios = frames.ratios(divide(slacks, duals))
+        gives = self._ratios + qp.softness + self._compliance
         self._weights = weights = jnp.where(present, 1 / gives, 0)
         combined = weights[0] + weights[1]
         self._shares = divide(weights, combined)
@@ -111,7 +133,7 @@ class NewtonSystem:
         self,
         products: Array,
         infeasibility: Array,
-        known_duals: Array | float,
+        known_duals: Array,
         offsets: list[Array],
     ) -> tuple[Iterate, list[Array]]:
         """The move that changes `slacks * duals` by `products` and removes `infeasibility`.
@@ -119,14 +141,14 @@ class NewtonSystem:
         The rows give way as their duals move by other than `known_duals`. The second result is
         the change in the kinks' slopes.
         """
-        paired, shares = self._paired, self._shares
-        wanted = jnp.where(paired, products / self.duals, 0)
-        targets = -infeasibility - wanted - self._compliance * known_duals
+        paired, shares, frames = self._paired, self._shares, self._frames
+        wanted = frames.wanted(jnp.where(paired, products / self.duals, 0), products)
+        targets = -frames.into(infeasibility) - wanted - self._compliance * frames.into(known_duals)
         move, pull, changes = self._solve(-self._stationarity, net(shares * targets), offsets)
         opposed = self._weights[0] * shares[1] * (targets[0] + targets[1])
         d_duals = shares * both_sides(pull) - opposed
-        d_slacks = jnp.where(paired, wanted - self.slacks / self.duals * d_duals, 0)
-        return Iterate(move, d_slacks, d_duals), changes
+        d_slacks = jnp.where(paired, wanted - self._ratios * d_duals, 0)
+        return Iterate(move, frames.back(d_slacks), frames.back(d_duals)), changes
 
     def respond(
         self, force: Array, misses: Array, offsets: list[Array]
@@ -171,25 +193,39 @@ def predictor_corrector(
 ) -> Direction:
     """Mehrotra's direction, which aims at a duality gap between `least_gap` and the present one."""
     units = row_units(scaling)
-    qp, kinks = qp.in_units(units), qp.kinks
-    system = NewtonSystem(qp, scaling, point.in_units(units), held, paired, regularization)
+    qp, point, kinks, matrices = qp.in_units(units), point.in_units(units), qp.kinks, qp.matrices
+    frames = Frames.at(qp, point.slacks, point.duals, paired, scaling.work)
+    system = NewtonSystem(qp, scaling, point, held, paired, regularization, frames, is_convex=True)
     slacks, duals, infeasibility = system.slacks, system.duals, system.infeasibility
+    products, pairs = frames.products(slacks * duals), matrices.off_diagonals(paired, False)
 
-    def longest(move: Iterate) -> Array:
-        return to_boundary(jnp.maximum(-move.slacks / slacks, -move.duals / duals), paired)
+    def longest(move: Iterate, is_predictor: bool) -> Array:
+        rates = jnp.maximum(-move.slacks / slacks, -move.duals / duals)
+        return to_boundary(frames.rates(rates, move.slacks, move.duals, is_predictor), paired)
 
     offsets = kinks.offsets if kinks else []
-    predictor, changes = system.solve(-slacks * duals, infeasibility, 0.0, offsets)
-    length, cross = jnp.minimum(longest(predictor), 1), predictor.slacks * predictor.duals
-    gap = jnp.sum(slacks * duals)
-    left = (1 - length) * gap + length**2 * jnp.sum(cross)
-    aim = jnp.minimum(jnp.maximum(gap * divide(left, gap) ** 3, least_gap), gap)
-    # The second-order term is scaled for a step as long as the predictor's.
-    barrier = jnp.where(paired, aim / jnp.sum(paired, dtype=gap.dtype) - length * cross, 0)
+    predictor, changes = system.solve(-products, infeasibility, jnp.zeros_like(duals), offsets)
+    length = jnp.minimum(longest(predictor, True), 1)
+    cross, gap = frames.cross(predictor.slacks, predictor.duals), jnp.sum(products)
+    left = (1 - length) * gap + length**2 * jnp.sum(predictor.slacks * predictor.duals)
+    # After a short predictor, matrices need more centring and the whole second-order term, as in
+    # SDPT3. Otherwise that term is scaled for a step as long as the predictor's.
+    share = divide(left, gap)
+    share = jnp.abs(share) ** jnp.maximum(2, 3 * length**2) if matrices else share**3
+    aim = jnp.minimum(jnp.maximum(gap * share, least_gap), gap)
+    weight = aim / jnp.sum(pairs, dtype=gap.dtype)
+    barrier = jnp.where(paired, matrices.off_diagonals(weight * jnp.ones_like(cross), 0), 0)
+    # That term is for a gap that falls to zero, and takes a matrix off the path if the gap stays.
+    taken = (1 - jnp.minimum(divide(least_gap, gap), 1)) ** 2 if matrices else length
+    aims = jnp.where(paired, barrier - taken * cross, 0)
     # The corrector also undoes most of the rows' compliance, as a round of refinement would.
-    products, offsets = barrier - slacks * duals, kinks.refined(changes) if kinks else []
-    corrector, changes = system.solve(products, infeasibility, predictor.duals, offsets)
-    length = jnp.minimum(FRACTION_TO_BOUNDARY * longest(corrector), 1)
+    offsets = kinks.refined(changes) if kinks else []
+    corrector, changes = system.solve(aims - products, infeasibility, predictor.duals, offsets)
+    reach, (least, most) = longest(corrector, False), _MATRIX_FRACTIONS
+    fraction = least + (most - least) * jnp.minimum(reach, 1) if matrices else FRACTION_TO_BOUNDARY
+    length = jnp.minimum(fraction * reach, 1)
+    # A matrix's second-order term is no weight on a logarithm.
+    barrier = jnp.where(matrices.mask(aims.shape), barrier, aims) if matrices else aims
     move = corrector.in_units(1 / units)
     curvature, added = curvatures_along(qp, scaling, regularization, move.y, changes)
     decrement = jnp.maximum(curvature, 0) + added

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._core.control import when
 from acgdjax._core.pytree import Record, static
+from acgdjax._flat.matrix_rows import MatrixRows
 from acgdjax._linalg.dense import add_diagonal
 from acgdjax._linalg.rows import Rows
 from acgdjax._linalg.saddle import Plan, Saddle
@@ -25,6 +27,7 @@ class QuadraticProgram(Record):
         softness: A row may be violated by v, at the price `v**2 / (2 * softness)`.
         plan: The factorisation. Sparse matrices have the same methods as dense ones.
         kinks: A further term of the objective.
+        matrices: The upper sides whose slacks and duals form semidefinite matrices.
     """
 
     hessian: Array
@@ -35,6 +38,7 @@ class QuadraticProgram(Record):
     softness: Array
     plan: Plan = static()
     kinks: KinkTerm | None = static(default=None)
+    matrices: MatrixRows = static(default=MatrixRows())
 
     @property
     def num_rows(self) -> int:
@@ -52,9 +56,34 @@ class QuadraticProgram(Record):
         return (self.room < jnp.inf) & ~self.equality
 
     @property
+    def pairs(self) -> Array:
+        """Those that the barrier counts: of a matrix, one for each eigenvalue."""
+        return self.matrices.off_diagonals(self.inequalities, False)
+
+    @property
+    def own_room(self) -> Array:
+        """That of each side alone. An entry off a matrix's diagonal has no limit of its own."""
+        return self.matrices.off_diagonals(self.room, jnp.inf)
+
+    @property
+    def shortfalls(self) -> Array:
+        """How far each soft side is from being met, as a number that is at most zero."""
+        short = jnp.minimum(self.room, 0)
+        if not self.matrices:
+            return short
+        units, is_soft = jnp.sqrt(self.softness)[None], jnp.any(self.softness > 0)
+        return when(
+            is_soft, lambda: -self.matrices.positive_parts(-short, -self.room, units), short
+        )
+
+    @property
     def equalities(self) -> Array:
         """An equality counts once, as an upper side."""
         return self.equality & jnp.array([[True], [False]])
+
+    def with_matrices(self, sides: Array) -> Array:
+        """These sides and all the matrices' entries, of which each step finds the active part."""
+        return sides | self.matrices.mask(sides.shape) if self.matrices else sides
 
     def hessian_times(self, move: Array) -> Array:
         """`hessian @ move`."""

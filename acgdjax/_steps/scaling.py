@@ -6,9 +6,11 @@ Newton's method does not depend on units, but its start and its regularisation d
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._core.control import when
 from acgdjax._core.numerics import divide, epsilon, largest
 from acgdjax._core.pytree import Record
 from acgdjax._linalg.rows import Rows
+from acgdjax._steps.geometric_scaling import geometric_units
 from acgdjax._steps.quadratic_program import QuadraticProgram
 
 
@@ -46,15 +48,27 @@ def _equilibrate(rows: Rows, objective: Array) -> tuple[Array, Array]:
 
 
 def measure(
-    qp: QuadraticProgram, influence: Array, reach: Array, is_start: Array, is_quadratic: bool
+    qp: QuadraticProgram,
+    influence: Array,
+    reach: Array,
+    is_start: Array,
+    is_quadratic: bool,
+    is_convex: bool = False,
 ) -> Scaling:
     """The scaling at the origin of `qp`, with units from `influence_of`.
 
     A move is as long as `reach`, or as the way to the furthest violated row. At the start the point
     may say nothing, so a move also goes as far as a typical bound or the curvature lets it.
     """
-    room, gradient, curvature = qp.room, qp.cost, qp.curvatures
-    variables, rows = _equilibrate(qp.rows, influence)
+    room, gradient, curvature = qp.own_room, qp.cost, qp.curvatures
+    # A matrix's first slack must have the right shape, or steps jam. A local solve stays by x0.
+    if qp.matrices and is_convex:
+        units = when(is_start, lambda: geometric_units(qp, influence, reach), jnp.ones_like(reach))
+        scaled = Rows(qp.rows.matrix * units[None], None)
+        variables, rows = _equilibrate(scaled, influence * units[None])
+        variables *= units
+    else:
+        variables, rows = _equilibrate(qp.rows, influence)
     distances = room * divide(1, jnp.concatenate([rows, variables]))
     force, stiffness = largest(gradient * variables), largest(curvature * variables**2)
     violation = jnp.max(-distances, where=room < 0, initial=0)
@@ -71,11 +85,13 @@ def measure(
     curved_work = stiffness * length * length
     work = jnp.where(work > 0, work, jnp.where(curved_work > 0, curved_work, 1))
     nearest = jnp.minimum(*jnp.abs(room[:, : rows.size]))  # all that a row with no slope has
-    rows = jnp.where(
-        rows > 0, rows * length, jnp.where((nearest > 0) & (nearest < jnp.inf), nearest, 1)
-    )
+    rows = qp.matrices.units(rows * length, qp.room[0, : rows.size])
+    rows = jnp.where(rows > 0, rows, jnp.where((nearest > 0) & (nearest < jnp.inf), nearest, 1))
+    if qp.matrices:  # whose softness must be the same in every basis
+        roots = jnp.sqrt(qp.softness[: rows.size])
+        rows = jnp.where(qp.matrices.mask(rows.shape) & (roots > 0), roots, rows)
     # A soft row pulls with its violation over its softness, and that force sets the work.
-    pulls = divide(jnp.minimum(jnp.min(room, axis=0), 0), qp.softness)[: rows.size]
+    pulls = divide(jnp.min(qp.shortfalls, axis=0), qp.softness)[: rows.size]
     soft_work = largest(pulls * rows)
     return Scaling(variables * length, rows, jnp.where(soft_work > 0, soft_work, work))
 

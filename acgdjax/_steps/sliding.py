@@ -94,7 +94,7 @@ def sliding_step(sub: Subproblem, multipliers: Array, effort: Effort) -> tuple[S
         ),
         compliance=lambda force: jnp.sum(step * force**2),
         energy=lambda move: jnp.sum(sub.metric * move**2),
-        diagonal=sub.jacobian.row_squares(step) + sub.softness,
+        diagonal=sub.matrices.units(sub.jacobian.row_squares(step) + sub.softness),
         softness=sub.softness,
     )
     end = _maximise(dual, multipliers, dual.energy(sub.center), effort)
@@ -159,7 +159,8 @@ def _ascend_rows(sub: Subproblem, duals: Array, rows: Array, rates: Array) -> Ar
     rows -= sub.softness * duals
     above = jnp.where(sub.upper < jnp.inf, duals + rates * (rows - sub.upper), 0)
     below = jnp.where(sub.lower > -jnp.inf, duals + rates * (rows - sub.lower), 0)
-    return jnp.maximum(above, 0) + jnp.minimum(below, 0)
+    ascended = jnp.maximum(above, 0) + jnp.minimum(below, 0)
+    return sub.matrices.positive_parts(ascended, above, jnp.sqrt(rates))
 
 
 def _maximise(dual: _Dual, start: Array, reach: Array, effort: Effort) -> _Ascent:

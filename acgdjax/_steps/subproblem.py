@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.numerics import divide
-from acgdjax._core.pytree import Record
+from acgdjax._core.pytree import Record, static
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._flat.matrix_rows import MatrixRows
 from acgdjax._flat.proximal import SimplePart
 from acgdjax._linalg.jacobians import Jacobian
 
@@ -26,6 +27,7 @@ class Subproblem(Record):
     upper: Array
     softness: Array
     simple: SimplePart
+    matrices: MatrixRows = static(default=MatrixRows())
 
     @classmethod
     def linearized(
@@ -38,7 +40,8 @@ class Subproblem(Record):
         if problem.weight is not None and problem.softness is not None:
             gradient, softness = problem.weight * gradient, problem.softness
             simple = simple.scale_regularizer(problem.weight)
-        return cls(center, gradient, metric, at.jacobian, lower, upper, softness, simple)
+        limits = lower, upper, softness
+        return cls(center, gradient, metric, at.jacobian, *limits, simple, problem.matrices)
 
     def first_smoothness(self) -> Array:
         """A scalar metric whose step is about as long as x, or reaches the most violated row."""

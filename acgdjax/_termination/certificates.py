@@ -11,13 +11,17 @@ from acgdjax._core.numerics import (
     epsilon,
     largest,
 )
-from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem, has_matrices
+from acgdjax._flat.matrix_rows import MatrixRows
 from acgdjax._termination.residuals import Magnitudes, Scales, assess
 
 # Along an unbounded direction, infeasibility is shown up to this many times a variable's size.
 _VAST = (1e6, 1e3)
 # A verdict of infeasibility must clear the rounding of the rows by this factor.
 _SAFETY = 5
+# A variable that only a vanishing part of a matrix's weights holds is followed this much further,
+# since the way to a feasible point may level off for a long stretch.
+_FURTHER = (1e3, 1e1)
 # In multiples of the start's size: where probing a ray begins, how far it looks, and infinity.
 _FAR, _PROBED, _INFINITE = (1e7, 1e4), (1e12, 1e9), (1e20, 1e12)
 
@@ -28,6 +32,7 @@ def shows_infeasible(
     weights: Array,
     extent: Array,
     curvature: Array | float = 0.0,
+    is_restoration: Array | bool = False,
 ) -> Array:
     """Whether the weighted sum of the linearised rows is positive all over X (Farkas's lemma).
 
@@ -39,21 +44,39 @@ def shows_infeasible(
     terms = problem.priced(at.rows, weights)
     # Rows that cancel each other leave a small miss, though they may be far from met.
     miss, height = jnp.sum(terms), jnp.sum(jnp.abs(terms))
-    slope, forces = at.jacobian.rmatvec(weights), at.jacobian.column_sums(jnp.abs(weights))
-    lower, upper = problem.simple.bounds(x)
-    room = jnp.where(slope > 0, x - lower, upper - x)
-    vast = by_precision(x, *_VAST) * (
-        extent + divide(height, forces + jnp.sqrt(height * curvature))
-    )
+    slope = at.jacobian.rmatvec(weights)
+    forces = problem.simple.pooled(at.jacobian.column_sums(problem.matrices.magnitudes(weights)))
+    (lower, upper), (rest, gain) = problem.simple.bounds(x), problem.simple.unabsorbed(slope, x)
+    room = jnp.where(rest > 0, x - lower, upper - x)
+    distance = divide(height, forces + jnp.sqrt(height * curvature))
+    if has_matrices(problem):
+        even = extent + divide(height, _even_forces(problem, at, weights, extent))
+        capped = jnp.minimum(distance, by_precision(x, *_FURTHER) * even)
+        distance = jnp.where(is_restoration, capped, distance)
+    vast = by_precision(x, *_VAST) * (extent + distance)
     beyond_rounding = jnp.maximum(
-        jnp.abs(slope) - ROUNDING / 2 * eps * (forces + curvature * jnp.abs(x)), 0
+        jnp.abs(rest) - ROUNDING / 2 * eps * (forces + curvature * jnp.abs(x)), 0
     )
-    change = -jnp.sum(jnp.where(room < jnp.inf, jnp.abs(slope) * room, beyond_rounding * vast))
+    change = -jnp.sum(jnp.where(room < jnp.inf, jnp.abs(rest) * room, beyond_rounding * vast))
+    change = change - gain if problem.simple.has_cones else change
     if not problem.simple.is_separable:
         exact = problem.simple.without_regularizer().linear_minimum(slope) - slope @ x
         change = jnp.maximum(change, exact)
     size = forces @ jnp.abs(x) + jnp.abs(weights) @ jnp.abs(at.rows) + height - change
     return miss + change > _SAFETY * ROUNDING * eps * size
+
+
+def _even_forces(problem: FlatProblem, at: Evaluation, weights: Array, extent: Array) -> Array:
+    """Those of the rows, if each did as much work as the one that does most.
+
+    A row that has no part in a conflict ends with a weight of zero, but a direction of a matrix
+    only nears that. Its tiny weight would make any distance seem needed.
+    """
+    sizes = problem.matrices.units(at.jacobian.row_sums(extent), at.rows)
+    is_pressed = problem.matrices.magnitudes(weights) > 0
+    return at.jacobian.column_sums(
+        jnp.where(is_pressed, divide(largest(weights * sizes), sizes), 0)
+    )
 
 
 def violation_error(problem: FlatProblem, at: Evaluation, scales: Scales) -> Array:
@@ -62,12 +85,13 @@ def violation_error(problem: FlatProblem, at: Evaluation, scales: Scales) -> Arr
     `scales.curvature` is that of the rows, weighted by the pulls of their violations.
     """
     assert problem.softness is not None
-    excess, none = problem.excess(at.rows), at.rows[:0]
+    excess, none = problem.excess(at.rows, jnp.sqrt(problem.softness)), at.rows[:0]
     pulls, stiffness = divide(excess, problem.softness), divide(excess != 0, problem.softness)
     price, slope = pulls @ excess / 2, at.jacobian.rmatvec(pulls)
-    forces = at.jacobian.column_sums(jnp.abs(pulls))
+    forces = at.jacobian.column_sums(problem.matrices.magnitudes(pulls))
     curvature = scales.curvature + at.jacobian.column_squares(stiffness)
-    free = problem.replace(lower=none, upper=none, simple=problem.simple.without_regularizer())
+    simple = problem.simple.without_regularizer()
+    free = problem.replace(lower=none, upper=none, simple=simple, matrices=MatrixRows())
     call = at.replace(value=price, gradient=slope, rows=none)
     # The price is its own size, even at the origin.
     sizes = Magnitudes(forces, price[None], 0 * price[None])
@@ -92,8 +116,9 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     # The user's functions are called so far out only if the solve has gone a long way itself.
     stretch = jnp.where(is_far(x, start), jnp.maximum(by_precision(x, *_PROBED) / distance, 2), 1)
     probe = problem.simple.project(start + stretch * (x - start))
-    sizes = default_tolerance(x) * at.jacobian.row_sums(jnp.abs(probe))
-    feasible = jnp.all(jnp.abs(problem.excess(problem.rows(probe))) <= sizes)
+    rows = problem.rows(probe)
+    sizes = problem.matrices.units(at.jacobian.row_sums(jnp.abs(probe)), rows)
+    feasible = jnp.all(jnp.abs(problem.excess(rows, sizes)) <= default_tolerance(x) * sizes)
     descends = problem.value(probe) < at.value + problem.simple.value(x) - (stretch - 1) * fall / 2
     infinite = distance > by_precision(x, *_INFINITE)
     # Along a level ray, rows that are missed within the tolerance buy about this much.

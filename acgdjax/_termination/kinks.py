@@ -38,7 +38,7 @@ def assess_by_planes(
         jnp.any((at.gradient != 0) | (planes.own_capacity > 0)) | problem.simple.has_regularizer
     )
     at = at.replace(gradient=at.gradient + jnp.where(needed, planes.pull, 0))
-    sizes = Magnitudes.of(at, multipliers, scales.extent)
+    sizes = Magnitudes.of(problem, at, multipliers, scales.extent)
     sizes = with_kinks(sizes, x, planes.forces + _IDLE_FORCE * planes.capacity, planes.own_capacity)
     forces = jnp.where(needed, sizes.forces, 0)
     judged = assess(problem, at, multipliers, scales, sizes.replace(forces=forces))

@@ -93,14 +93,16 @@ class Magnitudes(Record):
     borrowed: Array
 
     @classmethod
-    def of(cls, at: Evaluation, multipliers: Array, extent: Array) -> "Magnitudes":
+    def of(
+        cls, problem: FlatProblem, at: Evaluation, multipliers: Array, extent: Array
+    ) -> "Magnitudes":
         """At the point of `at`."""
 
         def terms(sizes: Array) -> Array:
             return with_objective(jnp.abs(at.gradient) @ sizes, at.jacobian.row_sums(sizes))
 
         least = by_precision(extent, *_BORROWED) * extent + _NEVER_MOVED * largest(extent)
-        forces = at.jacobian.column_sums(jnp.abs(multipliers))
+        forces = at.jacobian.column_sums(problem.matrices.magnitudes(multipliers))
         return cls(forces, terms(jnp.abs(at.point)), terms(least))
 
     @property
@@ -135,6 +137,14 @@ class Assessment(Record):
         ratio = jnp.maximum(self.residuals.complementarity, _ratio(fall, self.scales.objective))
         return self.replace(residuals=self.residuals.replace(complementarity=ratio))
 
+    def with_prediction(self, fall: Array) -> "Assessment":
+        """The same for a step's own model, unless the point minimises the objective by itself.
+
+        Only feasibility is then left, and an objective with no size cannot judge a step for that.
+        """
+        is_pulled = jnp.any(self.slope != 0) | jnp.any(self.multipliers != 0)
+        return self.with_gap(jnp.where(is_pulled | (self.residuals.stationarity > 0), fall, 0))
+
 
 def assess(
     problem: FlatProblem,
@@ -167,12 +177,13 @@ def assess(
     force_sizes += divide(by_precision(x, *_NO_FORCE) * objective, largest(scales.extent))
     # Whatever the curvature, a force gains at most its work over the width of X.
     force_sizes = jnp.maximum(force_sizes, divide(objective, upper - lower))
+    force_sizes = simple.pooled(force_sizes)
 
     # One proximal-gradient step, of a length that moves each variable by about its own size.
     work = jnp.maximum(linear_work + curved_work, objective)
     steps = jnp.clip(divide(divide(work, force_sizes), force_sizes, 1), tiny(x), 1 / tiny(x))
     if simple.is_euclidean_only:
-        steps = jnp.min(jnp.where(force_sizes > 0, steps, jnp.max(steps)))
+        steps = simple.usable_steps(jnp.where(force_sizes > 0, steps, jnp.max(steps)))
     move = x - simple.prox(x - steps * slope, steps)
     unbalanced = jnp.abs(move) / steps
     if simple.is_euclidean_only:  # a step that suits one variable may be too short to move another
@@ -185,14 +196,15 @@ def assess(
     distance = jnp.minimum(size, distance)
     distance = jnp.where((unbalanced > curvature * valid) & (room < jnp.inf), room, distance)
     gap = jnp.sum(jnp.abs(priced)) + jnp.abs(boundary) + unbalanced @ distance
+    excess, feasibility = violations(problem, at.rows, magnitudes)
+    if problem.matrices:  # whose slack and whose violation cancel in one term
+        own = jnp.where(problem.matrices.mask(excess.shape), excess, 0)
+        gap += 2 * jnp.abs(multipliers @ own)
     # No gap can be told from the rounding of the Lagrangian, nor be claimed below it.
     gap = jnp.maximum(gap - ROUNDING * eps * linear_work, 0) + eps * linear_work / ROUNDING
 
-    excess = problem.excess(at.rows)
     residuals = Residuals(
-        _ratio(unbalanced, force_sizes),
-        infeasibility(excess, magnitudes),
-        _ratio(gap, objective) + eps,
+        _ratio(unbalanced, force_sizes), feasibility, _ratio(gap, objective) + eps
     )
 
     # Without convexity a tangent bounds nothing.
@@ -204,10 +216,17 @@ def assess(
     return Assessment(value, jnp.linalg.norm(excess), multipliers, slope, residuals, bound, scales)
 
 
-def infeasibility(excess: Array, magnitudes: Magnitudes) -> Array:
-    """The residual of rows that miss their bounds by `excess`."""
-    sizes = magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1)
-    return _ratio(excess, jnp.clip(1, by_precision(excess, *_TIGHTEST_ROW) * sizes, sizes))
+def violations(problem: FlatProblem, rows: Array, magnitudes: Magnitudes) -> tuple[Array, Array]:
+    """How far the rows miss their bounds, and the residual of that."""
+    matrices = problem.matrices
+    sizes = matrices.units(magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1), rows)
+    sizes = matrices.units(jnp.clip(1, by_precision(rows, *_TIGHTEST_ROW) * sizes, sizes))
+    excess = problem.excess(rows, sizes)
+    if not matrices:
+        return excess, _ratio(excess, sizes)
+    # An eigenvalue may be far larger than any entry, but not than the root of their squares.
+    squares = matrices.totals(jnp.where(excess == 0, 0, excess / sizes) ** 2)
+    return excess, _ratio(jnp.sqrt(squares), jnp.ones_like(squares))
 
 
 def is_feasible(feasibility: Array) -> Array:

@@ -74,6 +74,7 @@ class Secant(Record):
         concave: Whether some function clearly curves the wrong way.
         strays: Whether the move left some row, and another function sags there. That one need be
             convex only where the rows hold.
+        sags: Each function that clearly curves the wrong way, where tangents were compared.
     """
 
     remainders: Array
@@ -82,6 +83,7 @@ class Secant(Record):
     finite: Array
     concave: Array
     strays: Array | bool
+    sags: Array | None = None
 
 
 def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) -> Secant:
@@ -106,7 +108,8 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
         return Secant(remainders, changes, noise, finite, jnp.array(False), False)
     changes, strays = jnp.maximum(changes, 0), _strays(problem, anchor, values, heights < -margin)
     remainders = jnp.where(changes > noise, jnp.clip(heights, 0, changes), changes / 2)
-    return Secant(remainders, changes, noise, finite, finite & jnp.any(down | up), strays)
+    sags = down | up
+    return Secant(remainders, changes, noise, finite, finite & jnp.any(sags), strays, sags)
 
 
 def compare_values(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Secant:
@@ -169,7 +172,7 @@ def _leaves(problem: FlatProblem, before: Array, after: Array) -> Array:
     """The rows that clearly hold at their values `before`, and do not hold `after`."""
     room = jnp.where(after > before, problem.upper - before, before - problem.lower)
     change = jnp.abs(after - before)
-    return (room < change) & (room > _CLEAR_ROOM * change)
+    return problem.matrices.off_diagonals((room < change) & (room > _CLEAR_ROOM * change), False)
 
 
 def _strays(problem: FlatProblem, anchor: Anchor, values: Array, sags: Array) -> Array | bool:

@@ -21,6 +21,8 @@ _MESSAGES: dict[int, str] = {
     **{int(status): message for status, message in MESSAGES.items()},
     Status.MAX_STEPS: "The tolerance was not met within maxiter steps. Raise maxiter or tol.",
     Status.SOLVED: SOLVED_LOCALLY,
+    # `find_conflict` does not take constraints in SciPy's style.
+    Status.INFEASIBLE: "No point satisfies the bounds and the linear constraints.",
     # Programs compare this with the message of SciPy's own methods.
     _STOPPED: "`callback` raised `StopIteration`.",
 }

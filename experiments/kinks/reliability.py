@@ -53,7 +53,12 @@ def run(config: Config, cell: Cell) -> list[Row]:
 
 
 def table(config: Config, rows: pd.DataFrame) -> str:
-    rows = rows.assign(kind=np.where(rows["family"].isin(HELD_OUT), "held out", "developed on"))
+    kinds = np.where(rows["family"].isin(HELD_OUT), "held out", "developed on")
+    return verdict_tables(rows.assign(kind=kinds))
+
+
+def verdict_tables(rows: pd.DataFrame) -> str:
+    """The counts for each `kind` and family, and the problems that were not right."""
     text = "\n".join(_counts(rows, keys) for keys in (["dtype", "kind"], ["dtype", "family"]))
     columns = ["dtype", "family", "size", "seed", "outcome", "status", "value_error", "violation"]
     wrong = rows.loc[rows["outcome"] != "right", columns]

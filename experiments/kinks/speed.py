@@ -1,7 +1,7 @@
 """The warm time of problems with kinks, beside Clarabel's at the same tolerance."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,6 +17,12 @@ from experiments.runner import report
 from experiments.runner.schema import Count, Positive, Seed, Some
 
 Name = Literal["absolute_error", "cvar", "cones", "total_variation", "trend_filter", "least_fuel"]
+
+Maker = Callable[[np.random.Generator, int, int], Workload]
+_TOLERANCES = {
+    "CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "SCS": ("eps_abs", "eps_rel"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,13 +44,18 @@ def cells(config: Config) -> list[Cell]:
 
 
 def run(config: Config, cell: Cell) -> list[Row]:
-    ours, theirs = isolated(_ours, config, cell), isolated(_clarabel, config, cell)
+    return compare(WORKLOADS[cell["workload"]], config, cell)
+
+
+def compare(make: Maker, config: Config, cell: Cell) -> list[Row]:
+    """Time one workload with each solver, in a process of its own."""
+    ours, theirs = isolated(_ours, make, config, cell), isolated(_peer, make, config, cell)
     values, optima = (np.array(each.pop("values", np.nan)) for each in (ours, theirs))
     difference = np.max(np.abs(values - optima) / np.maximum(1, np.abs(optima)))
     return [ours | {f"clarabel_{key}": v for key, v in theirs.items()} | {"difference": difference}]
 
 
-def table(config: Config, rows: pd.DataFrame) -> str:
+def table(config: Config, rows: pd.DataFrame, peer: str = "Clarabel") -> str:
     titles = {
         "workload": "Workload",
         "seed": "Seed",
@@ -53,22 +64,27 @@ def table(config: Config, rows: pd.DataFrame) -> str:
         "difference": "Difference in value",
         "first_seconds": "First call, s",
         "seconds": "Warm, s",
-        "clarabel_seconds": "Clarabel, s",
-        "ratio": "Clarabel's time over ours",
+        "clarabel_seconds": f"{peer}, s",
+        "ratio": f"{peer}'s time over ours",
         "peak_mb": "Peak MB",
     }
     return report.markdown(report.titled(_with_ratio(rows), titles)) + (
-        "\nClarabel's time is its own count of setup and solve, without CVXPY, summed over a "
+        f"\n{peer}'s time is its own count of setup and solve, without CVXPY, summed over a "
         "batch. Steps are those of the slowest lane. Memory is that of our whole process.\n"
     )
 
 
 def plots(config: Config, rows: pd.DataFrame) -> dict[str, Figure]:
+    return {"kinks_speed": plot_ratios(rows, "Clarabel")}
+
+
+def plot_ratios(rows: pd.DataFrame, peer: str) -> Figure:
+    """One point for each workload and seed."""
     canvas, (axes,) = report.figure()
     axes.scatter(_with_ratio(rows)["ratio"], rows["workload"])
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="Clarabel's time over ours")
-    return {"kinks_speed": canvas}
+    axes.set(xscale="log", xlabel=f"{peer}'s time over ours")
+    return canvas
 
 
 def _with_ratio(rows: pd.DataFrame) -> pd.DataFrame:
@@ -76,13 +92,12 @@ def _with_ratio(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(ratio=times["clarabel_seconds"] / times["seconds"])
 
 
-def _draw(config: Config, cell: Cell) -> Workload:
-    name = cell["workload"]
-    return WORKLOADS[name](np.random.default_rng(cell["seed"]), *config.sizes[name])
+def _draw(make: Maker, config: Config, cell: Cell) -> Workload:
+    return make(np.random.default_rng(cell["seed"]), *config.sizes[cell["workload"]])
 
 
-def _ours(config: Config, cell: Cell) -> Iterator[Findings]:
-    workload, times = _draw(config, cell), []
+def _ours(make: Maker, config: Config, cell: Cell) -> Iterator[Findings]:
+    workload, times = _draw(make, config, cell), []
     solve, data = jax.jit(workload.solve), jax.device_put(workload.data)
     with limited(config.time_limit):
         for _ in range(1 + config.repeats):
@@ -98,16 +113,18 @@ def _ours(config: Config, cell: Cell) -> Iterator[Findings]:
     }
 
 
-def _clarabel(config: Config, cell: Cell) -> Iterator[Findings]:
+def _peer(make: Maker, config: Config, cell: Cell) -> Iterator[Findings]:
     import cvxpy as cp
 
-    workload, times = _draw(config, cell), []
+    workload, times = _draw(make, config, cell), []
     models = workload.models(cp)
-    options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), workload.tol)
+    options = dict.fromkeys(_TOLERANCES[workload.peer], workload.tol)
     with limited(config.time_limit):
         for _ in range(config.repeats):
             values = [
-                float(each.solve(cp.CLARABEL, warm_start=False, **options)) for each in models
+                float(each.solve(workload.peer, warm_start=False, **options)) for each in models
             ]
-            times.append(sum(each.solver_stats.solve_time for each in models))
+            # Only SCS counts its setup apart.
+            stats = [each.solver_stats for each in models]
+            times.append(sum(each.solve_time + (each.setup_time or 0) for each in stats))
     yield {"values": values, "seconds": min(times)}

@@ -26,6 +26,7 @@ class Workload(NamedTuple):
     data: tuple[Any, ...]
     models: Callable[[Any], list[Any]]
     tol: float = 1e-6
+    peer: str = "CLARABEL"
 
 
 def absolute_error(rng: np.random.Generator, rows: int, columns: int) -> Workload:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.numerics import default_tolerance
-from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.flat_problem import FlatProblem, has_matrices
 from acgdjax._results.state import State
 from acgdjax._solvers.default.methods.accelerated import Accelerated
 from acgdjax._solvers.default.methods.active_set import ActiveSet
@@ -16,7 +16,7 @@ from acgdjax._solvers.default.methods.method import IDLE_STEPS, Method
 from acgdjax._solvers.default.methods.sequential import SequentialQuadratic
 from acgdjax._solvers.default.metrics.limited_memory import LimitedMemory
 from acgdjax._solvers.default.metrics.newton import Newton
-from acgdjax._solvers.default.traits import CHEAP, program_width, traits_of
+from acgdjax._solvers.default.traits import CHEAP, CHEAP_LOCALLY, program_width, traits_of
 from acgdjax._termination.residuals import Scales
 
 # An explicit option is refused when one of its arrays would pass this many bytes.
@@ -36,6 +36,7 @@ class Policy(NamedTuple):
 
     methods: tuple[Method, ...]
     cost_ratio: int
+    has_probation: bool  # whether the second must soon show that it pays
 
     def hands_over(
         self, state: State, tol: Array, scales: Scales, idle: Array, in_trouble: Array
@@ -79,19 +80,22 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     interior = InteriorPoint(traits.renewal, traits.has_kinks, problem.is_local)
     newton: Method = interior if factorizes else proximal
     fallback = newton if traits.fits else accelerated("diagonal")
-    has_exact_steps = step == "auto" and traits.fits and simple.is_polyhedral
+    has_exact_steps = step == "auto" and traits.fits and _is_polyhedral(problem)
     fixed = [accelerated(metric), accelerated(metric, "exact")][: 1 + has_exact_steps]
 
     wants_newton = metric == "dense" or (metric == "auto" and traits.is_newton_cheap)
     is_interior = wants_newton and factorizes and (traits.has_hessian or problem.is_local)
+    has_cones, may_factorize = has_matrices(problem), factorizes and metric in ("auto", "dense")
     pivots = metric == "auto" and (traits.has_small_dual or traits.working_set > 0)
     # Envelopes are flat but near their kinks, which only a learnt metric can follow.
     learns = step != "exact" and (traits.is_learning_worthwhile or traits.has_kinks)
 
     # The first row that applies gives the methods.
     table: list[tuple[bool, list[Method]]] = [
-        (simple.is_euclidean_only, [accelerated("identity")]),
+        (simple.is_euclidean_only and not may_factorize, [accelerated("identity")]),
         (metric in ("identity", "diagonal"), fixed),
+        (has_cones and factorizes and wants_newton, [interior]),
+        (has_cones, [accelerated("identity"), interior][: 1 + (factorizes and traits.fits)]),
         (metric == "limited_memory", [limited, accelerated("diagonal")][: 2 - problem.is_local]),
         (traits.is_sparse, [interior] if is_interior else [limited, interior]),
         (is_interior and pivots, [ActiveSet(traits.working_set, traits.has_small_dual), interior]),
@@ -105,25 +109,37 @@ def choose(problem: FlatProblem, metric: Any, step: Any, jacobian: str) -> Polic
     methods = next(methods for applies, methods in table if applies)
     if traits.has_kinks and methods[0] is not interior:
         methods = [Augmented(methods[0])]
-    return Policy(tuple(methods), traits.cost_ratio)
+    is_dear = len(methods) > 1 and traits.cost_ratio > CHEAP_LOCALLY
+    return Policy(tuple(methods), traits.cost_ratio, is_dear and problem.is_local)
+
+
+def _is_polyhedral(problem: FlatProblem) -> bool:
+    return problem.simple.is_polyhedral and not problem.matrices
 
 
 def _refuse_conflicts(problem: FlatProblem, metric: str, step: str, jacobian: str) -> None:
     simple, n, m = problem.simple, problem.num_variables, problem.num_rows
-    if simple.is_euclidean_only and metric in ("diagonal", "dense"):
+    slides_in_hessian = metric == "dense" and (step == "sliding" or not simple.is_conic)
+    if simple.is_euclidean_only and (metric == "diagonal" or slides_in_hessian):
         raise ValueError(
-            f"metric={metric!r} does not apply: Projection, Prox, and GroupLasso on a Ball are "
-            "Euclidean only. Use metric='identity' or 'auto'."
+            f"metric={metric!r} does not apply: Projection, Prox, NuclearNorm, GroupLasso on a "
+            "Ball, and first-order steps on a PSDCone are Euclidean only. Use "
+            "metric='identity' or 'auto'."
         )
-    if problem.is_local and metric == "dense" and (step == "sliding" or not simple.is_conic):
+    if problem.is_local and slides_in_hessian:
         raise ValueError(
             "For a local minimum, metric='dense' does not apply to step='sliding' or GroupLasso, "
             "whose steps need a definite Hessian. Use metric='limited_memory' or 'auto'."
         )
-    if step == "exact" and not simple.is_polyhedral:
+    if step == "exact" and not _is_polyhedral(problem):
         raise ValueError(
-            "step='exact' does not apply to Ball, Projection, GroupLasso or Prox, whose steps are "
-            "not quadratic programs. Use step='sliding' or 'auto'."
+            "step='exact' does not apply to Ball, Projection, GroupLasso, Prox or the matrix "
+            "forms, whose steps are not quadratic programs. Use step='sliding' or 'auto'."
+        )
+    if problem.matrices and (metric == "limited_memory" or slides_in_hessian):
+        raise ValueError(
+            "Semidefinite takes interior-point or accelerated steps, so metric='limited_memory' "
+            "does not apply, nor does 'dense' with step='sliding' or GroupLasso. Use metric='auto'."
         )
     if step == "exact" and metric == "limited_memory":
         raise ValueError(

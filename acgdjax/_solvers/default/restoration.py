@@ -6,13 +6,14 @@ finds a feasible point, or its multipliers show that there is none.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from acgdjax._core.control import select
 from acgdjax._core.numerics import by_precision, count, default_tolerance, divide, largest, tiny
 from acgdjax._core.pytree import Record
-from acgdjax._flat.flat_problem import Evaluation, FlatProblem
+from acgdjax._flat.flat_problem import Evaluation, FlatProblem, has_matrices
 from acgdjax._results.status import Restart
 from acgdjax._solvers.default.methods.method import Report
 from acgdjax._termination.certificates import (
@@ -98,17 +99,20 @@ class Diagnosis(NamedTuple):
     """The verdicts, and the `Restart` cause if the method is to start again.
 
     It does so from `restoration.first_point` if that is due, and otherwise from its own point.
+    `weights` are those of the rows that show infeasibility.
     """
 
     restoration: Restoration
     is_infeasible: Array
     is_unbounded: Array
     restart: Array
+    weights: Array
 
     @classmethod
     def healthy(cls, restoration: Restoration) -> "Diagnosis":
         """Nothing is wrong."""
-        return cls(restoration, jnp.array(False), jnp.array(False), count(Restart.NONE))
+        no, weights = jnp.array(False), jnp.zeros_like(restoration.goal.softness)
+        return cls(restoration, no, no, count(Restart.NONE), weights)
 
 
 def diagnose(
@@ -119,7 +123,7 @@ def diagnose(
     feasibility, extent = judged.residuals.feasibility, judged.scales.extent
     runaway = shows_unbounded(problem, at, old.start, old.start_value - judged.value)
     runaway &= judged.lower_bound == -jnp.inf
-    proof = problem.num_rows > 0 and _shows_conflict(problem, old.goal, report, is_stalled)
+    proof, weights = _shows_conflict(problem, old.goal, report, is_stalled)
     may_enter, most_retries = ~old.is_spent, _MOST_RETRIES
     if problem.is_local and problem.num_rows:  # where feasibility may be lost again
         runaway &= is_feasible(feasibility)
@@ -139,6 +143,8 @@ def diagnose(
         proof &= ~is_stale
         enters |= is_stale & is_stuck & ~is_met & (old.retries < _LOCAL_RETRIES)
     succeeds, leaves = restores & is_met, restores & (is_met | is_stalled)
+    if has_matrices(problem):  # the barrier may drive x so far that their terms hide a conflict
+        succeeds &= ~is_far(at.point, old.start)
     changes = is_lost | enters | leaves
     retries = is_stuck & ~changes & ~restores & (old.retries < most_retries)
     goal = select(leaves, Goal.optimality(problem), old.goal)
@@ -156,20 +162,32 @@ def diagnose(
         is_infeasible=((feasibility > problem.tol) | is_stuck) & proof,
         is_unbounded=runaway & old.is_proven,
         restart=count(changes * Restart.FEASIBILITY.value + retries * Restart.SAFEGUARD.value),
+        weights=weights,
     )
 
 
-def _shows_conflict(problem: FlatProblem, goal: Goal, report: Report, is_stalled: Array) -> Array:
-    """Whether the rows cannot be met: anywhere if they are convex, and otherwise nearby."""
+def _shows_conflict(
+    problem: FlatProblem, goal: Goal, report: Report, is_stalled: Array
+) -> tuple[Array, Array]:
+    """Whether the rows cannot be met, and by which weights. Unless they are convex, only nearby."""
+    if not problem.num_rows:
+        return jnp.array(False), report.duals
     scales = report.judged.scales
     planes, curvature = report.below() if report.below else (report.at, scales.curvature)
     curvature = jnp.where(goal.is_restoration, curvature, 0)
     if not problem.is_local:
-        return shows_infeasible(problem, planes, report.duals, scales.extent, curvature)
+        # Any weights may be a proof. The barrier leaves some on slack rows, and one of those that
+        # alone holds a variable spoils it, however small.
+        is_slack = problem.matrices.shared(problem.priced(planes.rows, report.duals)) < 0
+        candidates = jnp.stack([report.duals, jnp.where(is_slack, 0, report.duals)])
+        near = scales.extent, curvature, goal.is_restoration
+        proofs = jax.vmap(lambda w: shows_infeasible(problem, planes, w, *near))(candidates)
+        return jnp.any(proofs), jnp.where(proofs[0], candidates[0], candidates[1])
     error = violation_error(goal.pose(problem), planes, scales.replace(curvature=curvature))
     tol = default_tolerance(error)
     is_least = error <= jnp.where(is_stalled, tol**0.5, tol)
-    return goal.is_restoration & is_least & ~is_feasible(report.judged.residuals.feasibility)
+    is_violated = ~is_feasible(report.judged.residuals.feasibility)
+    return goal.is_restoration & is_least & is_violated, report.duals
 
 
 def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:
@@ -179,5 +197,6 @@ def _least_squares(problem: FlatProblem, at: Evaluation, extent: Array) -> Goal:
     sizes = jnp.where(largest(extent) > 0, at.jacobian.row_sums(extent), at_origin) + excess
     if problem.is_local:  # where a row with hardly any terms would be all that the steps attend to
         sizes = jnp.maximum(sizes, _SHORTEST * norms * jnp.mean(divide(sizes, norms)))
+    sizes = problem.matrices.units(sizes, at.rows)
     sizes = jnp.where(sizes > 0, jnp.minimum(sizes, 1 / tiny(sizes)), 1)
     return Goal(jnp.zeros_like(problem.tol), sizes**2)

@@ -19,7 +19,13 @@ from acgdjax._core.pytree import Record, static
 from acgdjax._core.settings import full_precision
 from acgdjax._devices.placement import on_platform, platform_of
 from acgdjax._flat.blocks import FunctionBlock, MatrixBlock
-from acgdjax._flat.flat_problem import FlatProblem, curved_terms, gradient_of, has_hessian
+from acgdjax._flat.flat_problem import (
+    FlatProblem,
+    curved_terms,
+    gradient_of,
+    has_hessian,
+    has_matrices,
+)
 from acgdjax._flat.flatten import flatten
 from acgdjax._flat.layout import Layout
 from acgdjax._flat.snapshot import Snapshot, snapshot
@@ -187,7 +193,7 @@ def _may_be_sparse(problem: FlatProblem) -> bool:
     functions = [block.function for block in blocks if isinstance(block, FunctionBlock)]
     if any(f.largest_intermediate > _MOST_DEPENDENCES or f.uses("while") for f in functions):
         return False
-    if not (problem.simple.is_conic and has_hessian(problem)):
+    if has_matrices(problem) or not (problem.simple.is_conic and has_hessian(problem)):
         return False
     # The Hessian of the root of a sum of products is no sum of squares of rows.
     return not any(cone.may_be_indefinite(shape) for cone, shape, _ in Kinks(problem).families)

@@ -4,7 +4,14 @@ import math
 from typing import NamedTuple
 
 from acgdjax._flat.blocks import FunctionBlock
-from acgdjax._flat.flat_problem import FlatProblem, has_hessian, has_linear_rows, is_quadratic
+from acgdjax._flat.flat_problem import (
+    FlatProblem,
+    has_hessian,
+    has_linear_rows,
+    has_matrices,
+    is_quadratic,
+)
+from acgdjax._flat.matrix_sets import SemidefiniteSet
 from acgdjax._flat.sets import SimplexSet
 from acgdjax._kinks.families import Kinks
 from acgdjax._linalg.saddle import MATRIX_SPEED
@@ -22,11 +29,13 @@ _WIDE_JACOBIAN = 10_000
 # Newton's method goes first on up to this many variables, if its step costs at most this many
 # accelerated ones. Linear rows allow more, as they are where sliding is slowest.
 _SMALL, CHEAP, _CHEAP_WITH_LINEAR_ROWS = 500, 10, 30
+# Each product of sliding decomposes every matrix constraint, so there it goes first on this many.
+_SMALL_WITH_MATRICES = 1000
 # A sparse Newton step may cost this many, if the rows are too many for the limited-memory method to
 # hold. Sliding over them then takes thousands of steps, or never finishes.
 _CHEAP_WITH_MANY_ROWS = 1000
 # Towards a local minimum, first-order steps take hundreds of gradients where Newton's take tens.
-_CHEAP_LOCALLY = 100
+CHEAP_LOCALLY = 100
 # There a Hessian is worth a gradient for each variable, on up to this many.
 _DIFFERENCED = 32
 # Each change of an active set updates a square matrix with a row for each row and bound. That
@@ -41,6 +50,8 @@ _HELD_ROWS, _HELD_ENTRIES = 64, 4e6
 # Costs are in entries read. Launching a step costs this many, and sliding makes this many passes
 # over the rows.
 _LAUNCH, _SLIDING_PASSES = 5e4, 20
+# A product through the user's functions costs this many launches, beside what they read.
+_PRODUCT_LAUNCHES = 5
 _MOST_RATIO = 10**6  # keeps counts of steps within 32 bits
 
 
@@ -57,7 +68,7 @@ class Traits(NamedTuple):
         is_learning_worthwhile: Whether a limited-memory metric is likely to save time.
         renewal: How often the Hessian is worth computing.
         has_wide_jacobian: Whether passes over it are a large part of a first-order step.
-        has_vast_jacobian: Whether that of the functions does not fit.
+        has_vast_jacobian: Whether that of the functions is too large to be worth forming.
         has_few_rows: Whether a limited-memory step can hold them as an array.
         has_small_dual: Whether it is a quadratic program that the active-set method can hold.
         working_set: If it is one whose solution is likely to be sparse, the size of a working set.
@@ -81,12 +92,17 @@ class Traits(NamedTuple):
 def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
     """Unless the solver `may_form_matrices`, none fits."""
     n, m, width = problem.num_variables, problem.num_rows, program_width(problem)
+    cone_rows = sum(s.size for s in problem.simple.sets if isinstance(s, SemidefiniteSet))
     kinks, structure = Kinks(problem), problem.structure
     traced_rows = sum(block.size for block in problem.blocks if isinstance(block, FunctionBlock))
     has_few_rows = may_form_matrices and (
         m <= _FEW_ROWS or (m <= _HELD_ROWS and m * n <= _HELD_ENTRIES)
     )
-    fits = may_form_matrices and max(width, m) * width <= AUTO_ENTRIES and _kinks_fit(kinks)
+    fits = (
+        may_form_matrices
+        and max(width, m + cone_rows) * width <= AUTO_ENTRIES
+        and _kinks_fit(kinks)
+    )
 
     oracle, sliding, hessian, factoring = _costs(problem)
     first_order = _LAUNCH + oracle + sliding
@@ -103,8 +119,10 @@ def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
         )
     elif kinks.families:  # first-order steps take thousands of gradients there
         is_cheap = fits
+    elif has_matrices(problem):
+        is_cheap = fits and (width <= _SMALL_WITH_MATRICES or problem.is_local)
     elif problem.is_local:  # where second derivatives save far more steps
-        is_cheap = not has_few_rows or (width <= _SMALL and ratio <= _CHEAP_LOCALLY)
+        is_cheap = not has_few_rows or (width <= _SMALL and ratio <= CHEAP_LOCALLY)
         is_cheap = fits and (is_cheap if has_hessian(problem) else n <= _DIFFERENCED)
     else:
         is_cheap = ratio <= (_CHEAP_WITH_LINEAR_ROWS if has_linear_rows(problem) else CHEAP)
@@ -124,7 +142,7 @@ def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
         not (fits and (ratio <= CHEAP or mostly_slides)),
         "once" if is_quadratic(problem, rows=1) else renewal,
         m * n >= _WIDE_JACOBIAN,
-        traced_rows > _FEW_ROWS and traced_rows * n > AUTO_ENTRIES,
+        traced_rows > _FEW_ROWS and traced_rows * n > _most_entries(problem),
         has_few_rows,
         *_active_set(problem),
     )
@@ -133,6 +151,14 @@ def traits_of(problem: FlatProblem, may_form_matrices: bool) -> Traits:
 def program_width(problem: FlatProblem) -> int:
     """The number of variables in a Newton step."""
     return problem.num_variables * (2 if is_split(problem.simple) else 1)
+
+
+def _most_entries(problem: FlatProblem) -> float:
+    """Those of a Jacobian worth forming. A row of a matrix variable often reads only a few."""
+    if not (problem.simple.has_cones or problem.simple.nuclear):
+        return AUTO_ENTRIES
+    product = _PRODUCT_LAUNCHES * _LAUNCH + sum(block.cost for block in problem.blocks)
+    return min(product, AUTO_ENTRIES)
 
 
 def _kinks_fit(kinks: Kinks) -> bool:
@@ -149,7 +175,7 @@ def _kinks_fit(kinks: Kinks) -> bool:
 def _active_set(problem: FlatProblem) -> tuple[bool, int]:
     n, m, simple = problem.num_variables, problem.num_rows, problem.simple
     is_convex_program = is_quadratic(problem, rows=1) and not problem.is_local
-    if not is_convex_program or is_split(simple) or not simple.is_polyhedral:
+    if not is_convex_program or problem.matrices or is_split(simple) or not simple.is_polyhedral:
         return False, 0
     duals = m + (0 if simple.is_smooth else n)
     has_small_dual = 0 < duals <= min(_MOST_DUALS, max(_FEW_DUALS, _DUALS_PER_VARIABLE * n))

@@ -99,7 +99,7 @@ class AdaptiveSolver(Solver):
         state = with_bound(state.conclude(last.refused, Status.STALLED), bound)
         proof = memory.minorants.show_infeasible(problem)
         state = conclude_infeasible(problem, state, proof, outer.mean_multipliers)
-        calls = 3 if self.last_iterate else 2
+        calls = 2 + self._monitor_calls
         state = state.replace(
             error=self._error(problem, state, at),
             stats=state.stats.add(gradient_calls=calls, matvecs=last.step.matvecs + matvecs),
@@ -112,6 +112,11 @@ class AdaptiveSolver(Solver):
     def gap(self, state: State) -> Array:
         """The paper's certificate Δ(r̃): `value + r̃ * violation - lower_bound`."""
         return state.value - state.lower_bound + weigh(state.violation, self._radius(state))
+
+    @property
+    def _monitor_calls(self) -> int:
+        """The call at the mean is the method's own, since it decides the restarts."""
+        return int(self.last_iterate)
 
     def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
         """The gap is absolute, and `_error` allows for the value's size."""

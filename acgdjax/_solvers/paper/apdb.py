@@ -82,12 +82,16 @@ class APDB(Solver):
             answer = problem.evaluate(memory.mean), memory.mean_multipliers
         state = state.conclude(~trial.accepted & ~is_finite(trial.at), Status.NONFINITE)
         state, scales = review(problem, state, scales, answer, (old.at, memory.multipliers))
-        calls = trial.number + (0 if self.last_iterate else 1)
+        calls = trial.number + self._monitor_calls
         return state.conclude(~trial.accepted, Status.STALLED).replace(
             smoothness=1 / memory.step,
             stats=state.stats.add(gradient_calls=calls, matvecs=2 * trial.number),
             carry=(memory, scales),
         )
+
+    @property
+    def _monitor_calls(self) -> int:
+        return 0 if self.last_iterate else 1
 
     def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
         return Evidence(state.carry[1])

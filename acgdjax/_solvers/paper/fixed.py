@@ -35,9 +35,13 @@ class FixedSolver(Solver):
         point, multipliers = outer.answer(self.last_iterate)
         answer = problem.evaluate(point), multipliers
         state, scales = review(problem, state, scales, answer, (last.at, outer.multipliers))
-        stats = state.stats.add(gradient_calls=2, matvecs=last.step.matvecs)
+        stats = state.stats.add(gradient_calls=1 + self._monitor_calls, matvecs=last.step.matvecs)
         state = state.replace(stats=stats, carry=(outer, scales))
         return state.conclude(last.refused, Status.STALLED)
+
+    @property
+    def _monitor_calls(self) -> int:
+        return 1
 
     def _evidence(self, problem: FlatProblem, state: State) -> Evidence:
         return Evidence(state.carry[1])

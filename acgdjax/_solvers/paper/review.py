@@ -30,7 +30,7 @@ def review(
     weights = with_objective(jnp.ones_like(near.value), multipliers)
     anchor = Anchor.of(near, at.point, weights)
     scales = scales.visit(at.point).observe(anchor.move, anchor.slope_change(at))
-    magnitudes = Magnitudes.of(at, multipliers, scales.extent)
+    magnitudes = Magnitudes.of(problem, at, multipliers, scales.extent)
     secant = compare(problem, anchor, at, magnitudes.sizes)
     judged = assess(problem, at, multipliers, scales, magnitudes)
     judged = refute_by_probes(problem, at, judged)

@@ -179,7 +179,7 @@ class Accelerated(NamedTuple):
             is_measured |= situation.error <= _NEAR * problem.tol
         magnitudes = when(
             is_measured,
-            lambda: Magnitudes.of(at, step.multipliers, scales.extent),
+            lambda: Magnitudes.of(problem, at, step.multipliers, scales.extent),
             state.magnitudes,
         )
         pull = at.jacobian.rmatvec(step.multipliers) if step.pull is None else step.pull
@@ -261,7 +261,7 @@ def _compare(
     """Old sizes serve the line search, but a verdict needs those of this point."""
 
     def confirm() -> Array:
-        sizes = Magnitudes.of(at, state.anchor.weights[1:], scales.extent).sizes
+        sizes = Magnitudes.of(problem, at, state.anchor.weights[1:], scales.extent).sizes
         return compare(problem, state.anchor, at, sizes).concave
 
     secant = compare(problem, state.anchor, at, state.magnitudes.sizes)

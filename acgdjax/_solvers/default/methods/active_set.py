@@ -96,7 +96,7 @@ class ActiveSet(NamedTuple):
     ) -> tuple[ActiveSetState, Report]:
         at = problem.evaluate(state.point)
         scales = situation.scales.visit(at.point).replace(curvature=state.curvature)
-        magnitudes = Magnitudes.of(at, state.multipliers, scales.extent)
+        magnitudes = Magnitudes.of(problem, at, state.multipliers, scales.extent)
         finite = jnp.isfinite(jnp.sum(with_objective(at.value, at.rows) + magnitudes.terms))
         work = {"gradient_calls": 2, "hessian_calls": 1, "matvecs": state.changes}
         return state, Report(

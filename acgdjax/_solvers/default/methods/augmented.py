@@ -28,7 +28,7 @@ from acgdjax._solvers.default.methods.method import (
 from acgdjax._solvers.default.metrics.diagonal import diagonal_metric
 from acgdjax._termination.kinks import is_convex_nearby, with_distance, with_kinks, with_true_values
 from acgdjax._termination.refutation import refute_by_probes
-from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess, infeasibility
+from acgdjax._termination.residuals import Assessment, Magnitudes, Scales, assess, violations
 
 # Residuals jump with each stage, so a solve has the patience of this many smooth ones.
 _PATIENCE = 3
@@ -123,15 +123,14 @@ class Augmented(NamedTuple):
         inner, report = self.inner.step(smooth, state.inner, situation._replace(error=last))
         below, multipliers = report.at, report.judged.multipliers
         x, weights = below.point, problem.weights(multipliers)
-        magnitudes = Magnitudes.of(below, multipliers, report.judged.scales.extent)
+        magnitudes = Magnitudes.of(problem, below, multipliers, report.judged.scales.extent)
         rough = _reassess(smooth, report, magnitudes, state.measures)
         last = jnp.where(report.accepted, rough.residuals.worst, last)
         opening = jnp.where(opening < jnp.inf, opening, last)
 
         at = with_true_values(problem, below)
         gap = jnp.abs(at.value - below.value) + jnp.abs(multipliers) @ jnp.abs(at.rows - below.rows)
-        excess = problem.excess(at.rows)
-        feasibility = infeasibility(excess, magnitudes)
+        excess, feasibility = violations(problem, at.rows, magnitudes)
         error = jnp.maximum(divide(gap, rough.scales.objective), feasibility)
 
         # Rounding may not allow the accuracy, so in the end the envelopes' whole error will do.

@@ -18,8 +18,10 @@ from acgdjax._flat.flat_problem import (
     FlatProblem,
     has_hessian,
     has_linear_rows,
+    has_matrices,
     is_quadratic,
 )
+from acgdjax._flat.sets import BallSet
 from acgdjax._kinks.planes import Planes
 from acgdjax._solvers.default.methods.interior_state import InteriorState, NewtonStep
 from acgdjax._solvers.default.methods.kink_steps import finish_with_kinks, with_kinks
@@ -105,7 +107,7 @@ class InteriorPoint(NamedTuple):
             kinks = kinks.guess(problem, x, path)
             planes = kinks.planes(problem, x, weights, path.is_interior)
         at = planes.at if planes else problem.evaluate(x)
-        magnitudes = Magnitudes.of(at, multipliers, scales.extent)
+        magnitudes = Magnitudes.of(problem, at, multipliers, scales.extent)
         verdict = _judge_trial(problem, state, at, magnitudes)
 
         smooth = planes.problem if planes else problem
@@ -191,11 +193,13 @@ class InteriorPoint(NamedTuple):
         return select(
             accepted, stepped, _backtrack(state, lifting, verdict.cut, tol)
         ), report._replace(
-            judged=judged.with_gap(direction.decrement), concave=verdict.concave | is_concave
+            judged=judged.with_prediction(direction.decrement), concave=verdict.concave | is_concave
         )
 
-    def bends(self, problem: FlatProblem, state: InteriorState, scales: Scales) -> Bends:
-        """The search for downward curvature at a last point, by factorisations."""
+    def bends(self, problem: FlatProblem, state: InteriorState, scales: Scales) -> Bends | None:
+        """The search for downward curvature at a last point, by factorisations of plain rows."""
+        if has_matrices(problem):
+            return None
         return functools.partial(bends_by_factors, problem, state, scales)
 
     def face(self, problem: FlatProblem, state: InteriorState, x: Array, scales: Scales) -> Found:
@@ -247,7 +251,9 @@ def _measure(
     reach = jnp.abs(path.trial.y) + state.last_move
 
     def scaling(reach: Array) -> Scaling:
-        return measure(qp, influence, reach, path.is_start, is_quadratic(problem))
+        return measure(
+            qp, influence, reach, path.is_start, is_quadratic(problem), not problem.is_local
+        )
 
     def as_far_as_kinks() -> Array:
         assert planes is not None
@@ -278,7 +284,8 @@ def _least_gap(
     for as long as they keep falling. Once the method has been stuck, the gap waits for good and
     stays higher, as in the monotone barrier method.
     """
-    if has_linear_rows(problem) and problem.simple.is_polyhedral:
+    has_ball = any(isinstance(each, BallSet) for each in problem.simple.sets)
+    if has_linear_rows(problem) and not has_ball:
         return _GAP_PER_ERROR * model_error
     violation = jnp.minimum(judged.residuals.feasibility, 1)
     force = jnp.minimum(

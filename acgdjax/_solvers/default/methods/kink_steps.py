@@ -40,7 +40,7 @@ def with_kinks(problem: FlatProblem, model: Model, kinks: KinkState, planes: Pla
         # Stationarity waits for the kinks' duals. It shows rounding only beside very stiff kinks.
         lag=jnp.maximum(model.lag, kinks.smoothing > eps**0.5),
         damping=jnp.where(model.crosses, 0, model.damping),
-        least_gap=barrier * jnp.sum(qp.inequalities, dtype=barrier.dtype),
+        least_gap=barrier * jnp.sum(qp.pairs, dtype=barrier.dtype),
     )
 
 
@@ -94,7 +94,7 @@ def finish_with_kinks(
     crosses &= kinks.threshold > 0
     damping = jnp.where(descends & (share == 1), hessians.DAMPING_FALL, 1) * before.damping
     stepped = _remember_sizes(before, step, after).replace(
-        path=select(crosses, after.leave_interior(step.model.qp.equalities, error / 2), after),
+        path=select(crosses, after.leave_interior(step.model.qp, error / 2), after),
         kinks=select(crosses, moved.leaving_interior(error, tol, is_narrow), moved),
         damping=step.state.damping if problem.is_local else damping,
     )

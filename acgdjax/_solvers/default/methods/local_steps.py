@@ -33,7 +33,7 @@ def local_model(model: Model, extent: Array) -> Model:
     # A variable that hardly matters here has a vast length, but would matter after such a move.
     longest = jnp.maximum(largest(extent), jnp.min(scaling.variables))
     scaling = scaling.replace(variables=jnp.minimum(scaling.variables, longest))
-    violation = largest(jnp.minimum(model.qp.room, 0) / scaling.constraints[None])
+    violation = largest(jnp.minimum(model.qp.own_room, 0) / scaling.constraints[None])
     curved = jnp.clip(violation, *_CURVED_WORK) * largest(
         model.qp.curvatures * scaling.variables**2
     )
@@ -64,7 +64,7 @@ def advance_locally(
     assert memory is not None and state.filter is not None
     setup, weight = path.set_up(model, lifting), problem.weights(at.rows)[0]
     # In restoration the barrier must not outweigh the violations.
-    price = jnp.sum(divide(jnp.minimum(model.qp.room, 0) ** 2, model.qp.softness[None])) / 2
+    price = jnp.sum(divide(model.qp.shortfalls**2, model.qp.softness[None])) / 2
     work = jnp.where(price > 0, jnp.minimum(price, scaling.work), scaling.work)
     first = Filter.empty(model.caution * work, scaling.constraints)
     memory = select(path.is_start, first, memory)
@@ -74,7 +74,7 @@ def advance_locally(
     memory = select(rises, Filter.empty(due, scaling.constraints), memory)
     if planes and state.kinks:  # the barrier follows the widths
         smooth, lowering = planes.kinks.smoothed(state.kinks.widths), at.rows - planes.relaxed.rows
-        pairs = jnp.maximum(jnp.sum(model.qp.inequalities, dtype=weight.dtype), 1)
+        pairs = jnp.maximum(jnp.sum(model.qp.pairs, dtype=weight.dtype), 1)
         memory = Filter.empty(model.least_gap / pairs, scaling.constraints)
 
     def objective(y: Array, value: Array) -> Array:

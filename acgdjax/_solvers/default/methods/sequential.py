@@ -89,7 +89,7 @@ class SequentialQuadratic(NamedTuple):
         sub = Subproblem.linearized(problem, at, x, jnp.ones_like(problem.tol))
         ridge = jnp.zeros_like(problem.tol) if sub.simple.l2 is None else sub.simple.l2
         sub = sub.replace(gradient=sub.gradient + ridge * x, simple=sub.simple.replace(l2=None))
-        magnitudes = Magnitudes.of(at, anchor.weights[1:], scales.extent)
+        magnitudes = Magnitudes.of(problem, at, anchor.weights[1:], scales.extent)
         secant = compare(problem, anchor, at, magnitudes.sizes)
         known = jnp.sum(ridge * anchor.move**2) / 2
         if problem.is_local and problem.num_rows:
@@ -127,7 +127,9 @@ class SequentialQuadratic(NamedTuple):
         magnitudes = magnitudes.replace(forces=at.jacobian.column_sums(jnp.abs(multipliers)))
         return state, Report(
             at=at,
-            judged=assess(problem, at, multipliers, scales, magnitudes, pull).with_gap(decrease),
+            judged=assess(problem, at, multipliers, scales, magnitudes, pull).with_prediction(
+                decrease
+            ),
             duals=multipliers,
             accepted=accepted,
             conclusive=is_sound | (not self.forms_hessian),

@@ -1,18 +1,14 @@
-"""Draw the course of a solve. Needs the `plot` extra."""
+"""The course of one solve."""
 
 import numpy as np
+from matplotlib import pyplot, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from acgdjax._core.extras import needs_extra
 from acgdjax._results.history import History
 from acgdjax._results.solution import Solution
 from acgdjax._results.status import Restart, Status
-
-with needs_extra("plot", "acgdjax.plot"):
-    from matplotlib import pyplot, ticker
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-__all__ = ["convergence"]
+from acgdjax.plot._series import finite, history_of
 
 
 def convergence(solution: Solution) -> Figure:
@@ -24,14 +20,12 @@ def convergence(solution: Solution) -> Figure:
     Returns:
         A pyplot figure with three axes. Save it with `figure.savefig(path)`.
     """
-    history = solution.history
-    if history is None:
-        raise ValueError("This solution has no history. Solve with history=True to plot it.")
-    if np.ndim(solution.status):
-        raise ValueError(
-            f"convergence draws one solve, but got a batch of shape {np.shape(solution.status)}. "
-            "Pick a lane with jax.tree.map(lambda leaf: leaf[i], solution)."
+    if isinstance(solution, list | tuple | dict):
+        raise TypeError(
+            f"convergence draws one solve, but got a {type(solution).__name__}. For several, use "
+            "ax.plot.compare({'first': a, 'second': b})."
         )
+    history = history_of(solution, "The solution")
     steps = np.arange(1, int(solution.stats.steps) + 1)
     figure, (top, middle, bottom) = pyplot.subplots(
         3, sharex=True, figsize=(7, 6.5), height_ratios=(4, 3, 1.2), layout="constrained"
@@ -50,7 +44,7 @@ def convergence(solution: Solution) -> Figure:
 
 def _draw_residuals(axes: Axes, history: History, steps: np.ndarray) -> None:
     for name in ("stationarity", "feasibility", "complementarity"):
-        sizes = _finite(getattr(history, name), steps)
+        sizes = finite(getattr(history, name), steps.size)
         # A logarithmic axis has no place for zero.
         _draw_line(axes, steps, np.where(sizes > 0, sizes, np.nan), name)
     if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
@@ -60,7 +54,7 @@ def _draw_residuals(axes: Axes, history: History, steps: np.ndarray) -> None:
 
 
 def _draw_bounds(axes: Axes, history: History, steps: np.ndarray) -> None:
-    values, bounds = _finite(history.value, steps), _finite(history.lower_bound, steps)
+    values, bounds = finite(history.value, steps.size), finite(history.lower_bound, steps.size)
     _draw_line(axes, steps, values, "value")
     if np.isfinite(bounds).any():
         _draw_line(axes, steps, bounds, "lower bound")
@@ -84,8 +78,3 @@ def _draw_restarts(axes: Axes, history: History, steps: np.ndarray) -> None:
 
 def _draw_line(axes: Axes, steps: np.ndarray, values: np.ndarray, label: str) -> None:
     axes.plot(steps, values, marker="." if steps.size <= 100 else "", label=label)
-
-
-def _finite(buffer: object, steps: np.ndarray) -> np.ndarray:
-    values = np.asarray(buffer, float)[: steps.size]
-    return np.where(np.isfinite(values), values, np.nan)

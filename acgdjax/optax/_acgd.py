@@ -25,8 +25,7 @@ from acgdjax._model.regularizers import Regularizer
 from acgdjax._results.state import State
 from acgdjax._results.status import Status
 from acgdjax._solvers.base import Solver
-
-__all__ = ["ACGDState", "acgd"]
+from acgdjax.optax._changing_data import ChangeCounter
 
 
 class ACGDState(NamedTuple):
@@ -73,6 +72,9 @@ def acgd(
     arguments go to `value_fn` if it accepts them. After a verdict the updates are zero until the
     function, its data or the parameters change; then solving goes on.
 
+    It does not train on minibatches, and warns if the data change at every step. For minibatches,
+    use `constrained`.
+
     `init(params)` cannot know which method the objective needs. If the state has no room for that
     method's memory, an update is a whole solve. `init(params, value_fn=value_fn)`, with the same
     further keywords as `update`, makes every update a single step.
@@ -89,6 +91,7 @@ def acgd(
     problem = Problem(
         _no_objective, constraints, domain=domain, regularizer=regularizer, convex=convex
     )
+    changes = ChangeCounter()
 
     def init(
         params: PyTree, *, value_fn: Callable[..., Any] = _no_objective, **extra_args: Any
@@ -120,16 +123,19 @@ def acgd(
         stepper = Stepper(problem.replace(objective=objective), solver, tol)
         before, start = state.memory.unpack(), as_arrays(params, "params")
         with explaining_masks(params):
-            after, multipliers = stepper.step(start, _laid_out_as(start, before))
-        point, evaluate = after.x, jax.value_and_grad(evaluator(objective, (), start))
+            last = _laid_out_as(start, before)
+            after, multipliers = stepper.step(start, last)
+        function = evaluator(objective, (), start)
+        point, evaluate = after.x, jax.value_and_grad(function)
         with full_precision(), users_checks():
             warn_if_transformed(updates, grad, params, lambda: evaluate(start)[1])
             value, grad = evaluate(point)
+            count = changes.checked_steps(function, state.value, last, after)
         with unchecked():
             move, has_stepped = optax.tree.sub(point, start), after.stats.steps != state.count
             updates = optax.tree.where(has_stepped, move, optax.tree.zeros_like(move))
         memory = state.memory.holding(after.replace(layout=before.layout))
-        return updates, _pack(after, multipliers, value, grad, memory)
+        return updates, _pack(after, multipliers, value, grad, memory)._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

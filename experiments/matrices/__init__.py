@@ -1,0 +1,1 @@
+"""Reliability and speed on problems with semidefinite matrices."""

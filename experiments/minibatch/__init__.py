@@ -1,0 +1,1 @@
+"""Networks trained under constraints on minibatches."""
