@@ -70,3 +70,34 @@ def test_python_numbers_as_primals_and_tangents():
         return ax.minimize(lambda x: jnp.sum((x - p) ** 2), jnp.zeros(3)).x
 
     np.testing.assert_allclose(jax.jvp(nearest, (1.0,), (1.0,)), np.ones((2, 3)), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_curvature_that_changes_over_the_error_in_x(dtype):
+    """The root of 8·x⁷ = p lies where the value is far flatter than `tol`."""
+
+    def root(p):
+        def objective(x):
+            return jnp.sum(x**8 - p * x) + 1
+
+        return ax.minimize(objective, jnp.ones(2, dtype), lambda x: x @ x - 9).x
+
+    for small in 10.0 ** np.arange(-7, -2):
+        p = np.array([small, 1], dtype)
+        found = jax.jvp(root, [p], [np.ones_like(p)])[1]
+        np.testing.assert_allclose(found, (p / 8) ** (1 / 7) / (7 * p), rtol=0.02)
+
+
+@pytest.mark.parametrize("domain", [pytest.param(ax.Box(0), marks=pytest.mark.slow), ax.Simplex()])
+def test_infinite_curvature_on_a_bound_leaves_the_other_entries_their_derivative(domain):
+    def solve(p):
+        return ax.minimize(lambda x: jnp.sum(x**1.5) - p @ x, jnp.ones(3) / 3, domain=domain).x
+
+    p = np.array([0.9, 1.2, -1])  # so that the entries sum to 1 on either domain
+    np.testing.assert_allclose(solve(p), [0.36, 0.64, 0], atol=1e-5)
+    compliances = np.array([0.6, 0.8, 0]) / 0.75
+    expected = np.diag(compliances)
+    if isinstance(domain, ax.Simplex):
+        expected -= np.outer(compliances, compliances) / compliances.sum()
+    np.testing.assert_allclose(jax.jacrev(solve)(p), expected, atol=1e-5)

@@ -1,5 +1,6 @@
 """The Hessian of the Lagrangian as an operator."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,7 @@ class Hessian:
 
     def __init__(self, problem: FlatProblem, x: Array, multipliers: Array, stored: bool) -> None:
         self._x = x
+        self._dropped: Array | None = None
         self._matrices: list[Any] = []
         self._implicit: list[tuple[Block, Array]] = []
         terms = problem.weighted_blocks(jnp.ones((), x.dtype), multipliers)
@@ -35,17 +37,30 @@ class Hessian:
                 self._implicit.append((block, weights))
         self._products = [_product(block, x, weights) for block, weights in self._implicit]
 
+    def without(self, variables: Array) -> "Hessian":
+        """With zeros in the rows of these variables."""
+        other = copy.copy(self)
+        other._dropped = variables
+        # Autodiff spreads an infinite entry as NaN over its row or over its column, but not both.
+        other._matrices = [
+            jnp.where(jnp.isnan(each), each.T, each) if isinstance(each, Array) else each
+            for each in self._matrices
+        ]
+        return other
+
     def matvec(self, direction: Array) -> Array:
         """`H @ direction`."""
         images = [matrix @ direction for matrix in self._matrices]
         images += [product(direction) for product in self._products]
-        return sum(images, jnp.zeros_like(direction))
+        image = sum(images, jnp.zeros_like(direction))
+        return image if self._dropped is None else jnp.where(self._dropped, 0, image)
 
     def dense(self) -> Array:
         """H as an array."""
         matrices = [_matrix(block, self._x, weights) for block, weights in self._implicit]
         chex.assert_shape(self._matrices + matrices, (self._x.size,) * 2)  # a sum would broadcast
-        return sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
+        whole = sum(self._matrices + matrices, jnp.zeros((self._x.size,) * 2, self._x.dtype))
+        return whole if self._dropped is None else jnp.where(self._dropped[:, None], 0, whole)
 
     def diagonal(self) -> Array:
         """The diagonal of H where a formula gives it; elsewhere a stand-in of the same scale."""

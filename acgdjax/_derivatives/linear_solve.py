@@ -21,6 +21,7 @@ from acgdjax._jaxpr.varying import with_hidden_closure
 from acgdjax._linalg.krylov import minres, project_onto_range
 
 _MOST_ITERATIONS = 20_000
+_Method = Callable[[System, Array, Array], Attempt]
 
 
 def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
@@ -37,7 +38,8 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
         size = largest(side)
         # A masked lane has a zero cotangent, and must get zeros whatever its system holds.
         needed = enabled & (size != 0)
-        solution = _eliminate(system, needed, *cut(jnp.where(needed, side / size, 0), sizes))
+        parts = cut(jnp.where(needed, side / size, 0), sizes)
+        solution = _eliminate(system, _methods(system), needed, *parts)
         return jnp.where(needed, size * jnp.concatenate(solution), 0)
 
     # As one vector, because JAX cannot transpose a solve in which some sides are constant.
@@ -48,9 +50,18 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
     return point, target, multipliers
 
 
-def _eliminate(system: System, needed: Array, force: Array, shift: Array, offsets: Array) -> Triple:
+def solve_if_regular(system: System, sides: Triple) -> Triple:
+    """The solution by the cheapest method alone, or NaN. It has no derivative."""
+    size = largest(jnp.concatenate(sides))
+    parts = (side / size for side in sides)
+    point, target, multipliers = _eliminate(system, _methods(system)[:1], size != 0, *parts)
+    return size * point, size * target, size * multipliers
+
+
+def _eliminate(system: System, methods: list[_Method], needed: Array, *given: Array) -> Triple:
+    force, shift, offsets = given
     sides = force + shift - system.curve(shift), offsets - system.push(shift)
-    first, *others = _methods(system)
+    first, *others = methods
     solution, found = first(system, *sides)
     for method in others:
         retry = functools.partial(method, system, *sides)
@@ -60,7 +71,7 @@ def _eliminate(system: System, needed: Array, force: Array, shift: Array, offset
     return point, force + point - system.curve(point) - system.pull(multipliers), multipliers
 
 
-def _methods(system: System) -> list[Callable[[System, Array, Array], Attempt]]:
+def _methods(system: System) -> list[_Method]:
     """The cheapest method first. The last one copes with a singular system."""
     last = solve_by_eigenvalues if system.fits_densely else _solve_iteratively
     if system.factorize is not None:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.nearby import Factorize, sparse_factorization
 from acgdjax._derivatives.units import Units, choose_units
-from acgdjax._flat.flat_problem import FlatProblem, has_hessian
+from acgdjax._flat.flat_problem import FlatProblem, has_hessian, is_quadratic
 from acgdjax._kinks.face import Face
 from acgdjax._linalg.jacobians import Jacobian
 
@@ -113,10 +113,16 @@ def linearize_conditions(
     if face is not None:  # a stiff spring's curvature is artificial
         gauge = face.pinned(stated, 1.0).replace(structure=None)
         measured = Hessian(gauge, x, multipliers[: stated.num_rows], stored=is_small)
-    units = lax.stop_gradient(choose_units(problem, at, multipliers, measured.diagonal()))
+    curvature = lax.stop_gradient(measured.diagonal())
+    units = lax.stop_gradient(choose_units(problem, at, multipliers, curvature))
     gradient = at.gradient + at.jacobian.rmatvec(multipliers)
     target = x - units.step * gradient
     _, prox_derivative = jax.linearize(lambda v: problem.simple.prox(v, units.step), target)
+    if not is_quadratic(stated):
+        # A power below 2 has infinite curvature at zero. It does not matter where a bound holds x.
+        is_steep = ~jnp.isfinite(curvature)
+        is_held = is_steep & (prox_derivative(is_steep.astype(x.dtype)) == 0)
+        hessian, unformed = hessian.without(is_held), unformed.without(is_held)
     factorize = None
     if structure and problem.simple.is_separable and structure.plain_plan.cost < math.inf:
         free = prox_derivative(jnp.ones_like(x))

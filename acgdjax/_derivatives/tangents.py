@@ -13,9 +13,10 @@ from acgdjax._core.settings import full_precision
 from acgdjax._derivatives.central import central_point
 from acgdjax._derivatives.linear_solve import solve_conditions
 from acgdjax._derivatives.matrix_face import MatrixFace
+from acgdjax._derivatives.refinement import refined
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._flat.blocks import OracleBlock
-from acgdjax._flat.flat_problem import FlatProblem
+from acgdjax._flat.flat_problem import FlatProblem, is_quadratic
 from acgdjax._flat.log_determinants import started_at
 from acgdjax._flat.on_shards import local_problem
 from acgdjax._jaxpr.varying import on_each_device, varying_axes
@@ -48,12 +49,12 @@ def solution_tangents(
     smoothing: Array | None,
 ) -> _Tangents:
     """When each `data[i]` has `moves[i]`."""
-    exists = ~jnp.isin(status, count(_NO_SOLUTION))
 
     def tangents(
-        x: PyTree, multipliers: PyTree, found: Array, face: Face | None, gap: Array | None
+        x: PyTree, multipliers: PyTree, ending: Array, face: Face | None, gap: Array | None
     ) -> _Tangents:
-        problem, change = _perturb(problem_of, data, moves, exists)
+        problem, change = _perturb(problem_of, data, moves, _has_solution(status))
+        found = _has_solution(ending)
         _refuse_host_oracles(problem)
         flat = problem.layout.ravel(x), problem.row_layout.ravel(multipliers)
         d_given = change(lambda moved: moved.rows(flat[0]))
@@ -63,10 +64,12 @@ def solution_tangents(
 
         problem, change = free(problem), _after(change, free)
         held = jnp.zeros(0, flat[0].dtype) if face is None else face.multipliers
+        # A quadratic's curvature is the same at every point.
+        refines = None if is_quadratic(problem) else ending == Status.SOLVED
         if problem.matrices:
-            unmasked = _matrix_tangents(problem, change, *flat, found, face)
+            unmasked = _matrix_tangents(problem, change, *flat, found, face, refines)
         elif gap is None:
-            unmasked = _flat_tangents(problem, change, *flat, found, face)
+            unmasked = _flat_tangents(problem, change, *flat, found, face, refines)
         else:
             d_x, d_value, d_rows = change(lambda moved: central_point(moved, *flat, gap, found))
             unmasked = d_x, d_value, jnp.pad(d_rows, (0, held.size))
@@ -80,7 +83,11 @@ def solution_tangents(
         d_values, as_rows = problem.matrices.negated(d_values), problem.row_layout.unravel
         return problem.layout.unravel(d_x), d_value, as_rows(d_rows), as_rows(d_values), d_held
 
-    return on_each_device(tangents, varying_axes(status), x, multipliers, exists, face, smoothing)
+    return on_each_device(tangents, varying_axes(status), x, multipliers, status, face, smoothing)
+
+
+def _has_solution(status: Array) -> Array:
+    return ~jnp.isin(status, count(_NO_SOLUTION))
 
 
 def _after(change: Change, transform: Callable[[FlatProblem], FlatProblem]) -> Change:
@@ -94,12 +101,13 @@ def _matrix_tangents(
     multipliers: Array,
     exists: Array,
     face: Face | None,
+    refines: Array | None,
 ) -> tuple[Array, Array, Array]:
     """Those of the problem whose matrices are held on their faces. Their multipliers also turn."""
     matrices = MatrixFace(problem, x, multipliers, jnp.zeros_like(x), exists)
     held = matrices.multipliers(multipliers)
     d_x, d_value, d_duals = _flat_tangents(
-        matrices.held(problem), _after(change, matrices.held), x, held, exists, face
+        matrices.held(problem), _after(change, matrices.held), x, held, exists, face, refines
     )
     d_held, d_kinks = jnp.split(d_duals, [held.size])
     rows, d_rows = jax.jvp(lambda x: matrices.entries(problem, x), [x], [d_x])
@@ -115,12 +123,15 @@ def _flat_tangents(
     multipliers: Array,
     exists: Array,
     face: Face | None,
+    refines: Array | None,
 ) -> tuple[Array, Array, Array]:
     if face is not None:
         multipliers, change = (
             jnp.concatenate([multipliers, face.multipliers]),
             _after(change, face.held),
         )
+    if refines is not None:
+        x, multipliers = refined(problem, x, multipliers, face, refines)
     system = linearize_conditions(problem, x, multipliers, face)
     units = system.units
     target = x - units.step * system.gradient

@@ -43,7 +43,8 @@ def choose_units(
         curvature += problem.simple.l2
     forces = jnp.sqrt(at.gradient**2 + at.jacobian.column_squares(multipliers**2))
     forces = problem.simple.pooled(forces)
-    stiffness = _stiffness(at.point, forces, curvature)
+    # On a bound either may be infinite, which must not spoil the other variables' units.
+    stiffness = _stiffness(at.point, *(jnp.where(a < jnp.inf, a, 0) for a in (forces, curvature)))
     step = problem.simple.usable_steps(1 / stiffness)
 
     # A row is active if it would pass its bound in one step without its multiplier's force.
