@@ -53,17 +53,18 @@ def measure(
     reach: Array,
     is_start: Array,
     is_quadratic: bool,
-    is_convex: bool = False,
+    is_geometric: Array | None = None,
 ) -> Scaling:
     """The scaling at the origin of `qp`, with units from `influence_of`.
 
     A move is as long as `reach`, or as the way to the furthest violated row. At the start the point
-    may say nothing, so a move also goes as far as a typical bound or the curvature lets it.
+    may say nothing, so a move also goes as far as a typical bound or the curvature lets it. If
+    `is_geometric`, the variables' units come from all the entries of the rows, not the largest.
     """
     room, gradient, curvature = qp.own_room, qp.cost, qp.curvatures
-    # A matrix's first slack must have the right shape, or steps jam. A local solve stays by x0.
-    if qp.matrices and is_convex:
-        units = when(is_start, lambda: geometric_units(qp, influence, reach), jnp.ones_like(reach))
+    if is_geometric is not None:
+        plain = jnp.ones_like(reach)
+        units = when(is_geometric, lambda: geometric_units(qp, influence, reach), plain)
         scaled = Rows(qp.rows.matrix * units[None], None)
         variables, rows = _equilibrate(scaled, influence * units[None])
         variables *= units

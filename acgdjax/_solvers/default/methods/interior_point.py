@@ -250,10 +250,10 @@ def _measure(
     influence = jnp.maximum(influence_of(forces, qp.curvatures), MEMORY * state.influence)
     reach = jnp.abs(path.trial.y) + state.last_move
 
+    is_geometric = _is_geometric(problem, path)
+
     def scaling(reach: Array) -> Scaling:
-        return measure(
-            qp, influence, reach, path.is_start, is_quadratic(problem), not problem.is_local
-        )
+        return measure(qp, influence, reach, path.is_start, is_quadratic(problem), is_geometric)
 
     def as_far_as_kinks() -> Array:
         assert planes is not None
@@ -262,6 +262,19 @@ def _measure(
 
     # At the start the point may say nothing, so a move also goes as far as a typical kink.
     return scaling(when(path.is_start, as_far_as_kinks, reach) if planes else reach), influence
+
+
+def _is_geometric(problem: FlatProblem, path: Path) -> Array | None:
+    """Whether a step measures the variables by `geometric_units`, or None if none does.
+
+    Without an objective nothing else shows their units, and a matrix's first slack must have the
+    right shape, or steps jam. A local solve stays by x0.
+    """
+    if problem.is_local or problem.structure is not None:
+        return None
+    if problem.objective.degree == 0 and problem.num_rows:
+        return jnp.array(True)
+    return path.is_start if has_matrices(problem) else None
 
 
 def _backtrack(
