@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import acgdjax as ax
+from acgdjax._derivatives import linear_solve
 from acgdjax._driver import pace
 from acgdjax._driver.pieces import Pieces
 
@@ -53,6 +54,23 @@ def test_the_fallback_compiles_only_once_a_solve_reaches_it(traced):
     assert hard.success and hard.stats.newton_steps > 0
     assert traced[3:] == [("enter", 0, 1), ("advance", 1), ("conclude", 1)]
     np.testing.assert_allclose([easy.value, hard.value], [-2 / 3, -1], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_derivative_compiles_its_fallback_only_for_a_singular_system(monkeypatch):
+    calls, fallback = [], linear_solve.solve_by_eigenvalues
+    monkeypatch.setattr(
+        linear_solve, "solve_by_eigenvalues", lambda *given: calls.append(1) or fallback(*given)
+    )
+
+    def total(limit, matrix):
+        rows = ax.Linear(matrix, limit, limit)
+        return ax.minimize(lambda x: jnp.sum((x - 5) ** 2), np.zeros(4), rows).x.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(1.0, np.eye(4)[[0, 1]]), 2)
+    assert not calls
+    np.testing.assert_allclose(jax.grad(total)(1.0, np.eye(4)[[0, 0]]), 1)
+    assert calls
 
 
 @pytest.mark.slow

@@ -24,12 +24,15 @@ _MOST_ITERATIONS = 20_000
 _Method = Callable[[System, Array, Array], Attempt]
 
 
-def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
-    """The solution, or NaN where none was found. It can be transposed and differentiated."""
+def solve_conditions(system: System, sides: Triple, enabled: Array, falls_back: bool) -> Triple:
+    """The solution, or NaN where none was found. It can be transposed and differentiated.
+
+    Unless it `falls_back`, only the cheapest method is compiled.
+    """
     # The sides are joined and cut again, so one of the wrong length would shift the others.
     chex.assert_equal_shape([system.gradient, *sides[:2]])
     chex.assert_equal_shape([system.units.rows, sides[2]])
-    sizes = [side.size for side in sides]
+    sizes, methods = [side.size for side in sides], _methods(system)[: None if falls_back else 1]
 
     def product(unknowns: Array) -> Array:
         return jnp.concatenate(system(*cut(unknowns, sizes)))
@@ -39,7 +42,7 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
         # A masked lane has a zero cotangent, and must get zeros whatever its system holds.
         needed = enabled & (size != 0)
         parts = cut(jnp.where(needed, side / size, 0), sizes)
-        solution = _eliminate(system, _methods(system), needed, *parts)
+        solution = _eliminate(system, methods, needed, *parts)
         return jnp.where(needed, size * jnp.concatenate(solution), 0)
 
     # As one vector, because JAX cannot transpose a solve in which some sides are constant.
@@ -48,6 +51,15 @@ def solve_conditions(system: System, sides: Triple, enabled: Array) -> Triple:
     solution = lax.custom_linear_solve(forward, whole, lambda _, b: inverse(b), symmetric=True)
     point, target, multipliers = cut(solution, sizes)
     return point, target, multipliers
+
+
+def is_regular(system: System) -> Array | None:
+    """Whether the cheapest method will succeed, or None if that depends on the right side."""
+    if _methods(system)[0] is not solve_by_elimination:
+        return None
+    return solve_by_elimination(system, *map(jnp.zeros_like, (system.gradient, system.units.rows)))[
+        1
+    ]
 
 
 def solve_if_regular(system: System, sides: Triple) -> Triple:

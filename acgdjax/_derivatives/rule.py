@@ -50,13 +50,21 @@ def differentiable(solve: Program, plainly: Callable[[list[Any]], Result], pose:
         held = len(data) - stated
         return bare.replace(captured=data[:held])(data[held:])
 
-    @jax.jit
-    def acgdjax_derivative(*inputs: PyTree) -> PyTree:
-        return solution_tangents(problem_of, *inputs)
+    @functools.partial(jax.jit, static_argnums=0)
+    def acgdjax_derivative(is_hopeful: bool, *inputs: PyTree) -> PyTree:
+        return solution_tangents(problem_of, is_hopeful, *inputs)
+
+    def tangents_of(is_known: bool, *inputs: PyTree) -> PyTree:
+        """For known numbers, the method for singular systems is compiled only if it is needed."""
+        found, holds = acgdjax_derivative(is_known, *inputs)
+        if holds is None or (not is_traced(holds) and holds):
+            return found
+        return acgdjax_derivative(False, *inputs)[0]
 
     @functools.partial(acgdjax_ruled.defjvp, symbolic_zeros=True)
     def rule(primals: PyTree, tangents: PyTree) -> tuple[Result, Result]:
-        with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
+        is_known = not is_traced(primals)
+        with jax.core.eval_context() if is_known else contextlib.nullcontext():
             result = dispatch(*primals)  # through the rule again, for higher orders
         still = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), result)
         moves = {i: each for i, each in enumerate(data_of(*tangents)) if _moves(each)}
@@ -64,7 +72,7 @@ def differentiable(solve: Program, plainly: Callable[[list[Any]], Result], pose:
             return result, still
         solution, *others = result
         answer = (solution.x, solution.multipliers, solution.status, *others)
-        x, value, multipliers, rows, held = acgdjax_derivative(data_of(*primals), moves, *answer)
+        x, value, multipliers, rows, held = tangents_of(is_known, data_of(*primals), moves, *answer)
         face = still[1] and still[1]._replace(multipliers=held)
         moved = still[0].replace(x=x, value=value, multipliers=multipliers, constraint_values=rows)
         return result, (moved, face, still[2])

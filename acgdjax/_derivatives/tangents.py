@@ -1,7 +1,7 @@
 """How a solution moves with its problem's numbers. docs/derivatives.md states the equations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from acgdjax._core.numerics import count, join
 from acgdjax._core.pytree import PyTree
 from acgdjax._core.settings import full_precision
 from acgdjax._derivatives.central import central_point
-from acgdjax._derivatives.linear_solve import solve_conditions
+from acgdjax._derivatives.linear_solve import is_regular, solve_conditions
 from acgdjax._derivatives.matrix_face import MatrixFace
 from acgdjax._derivatives.refinement import refined
 from acgdjax._derivatives.system import linearize_conditions
@@ -28,6 +28,9 @@ Change = Callable[[Callable[[FlatProblem], PyTree]], PyTree]
 # Those of x, the value, the multipliers, the rows, and the multipliers that hold the kinks.
 _Tangents = tuple[PyTree, Array, PyTree, PyTree, Array]
 
+# The flat ones of x, the value and the multipliers, and whether they needed no fallback.
+_Flat = tuple[Array, Array, Array, Array | None]
+
 _NO_SOLUTION = [
     Status.INFEASIBLE,
     Status.LOCALLY_INFEASIBLE,
@@ -37,9 +40,17 @@ _NO_SOLUTION = [
 ]
 
 
+class _Task(NamedTuple):
+    exists: Array
+    face: Face | None
+    refines: Array | None
+    is_hopeful: bool
+
+
 @full_precision()
 def solution_tangents(
     problem_of: Callable[[list[Any]], FlatProblem],
+    is_hopeful: bool,
     data: list[Any],
     moves: dict[int, Array],
     x: PyTree,
@@ -47,12 +58,16 @@ def solution_tangents(
     status: Array,
     face: Face | None,
     smoothing: Array | None,
-) -> _Tangents:
-    """When each `data[i]` has `moves[i]`."""
+) -> tuple[_Tangents, Array | None]:
+    """When each `data[i]` has `moves[i]`.
+
+    If `is_hopeful`, the method for singular systems may be left out. Then the second result, which
+    does not depend on `moves`, says whether the first holds. Otherwise it is None.
+    """
 
     def tangents(
         x: PyTree, multipliers: PyTree, ending: Array, face: Face | None, gap: Array | None
-    ) -> _Tangents:
+    ) -> tuple[_Tangents, Array | None]:
         problem, change = _perturb(problem_of, data, moves, _has_solution(status))
         found = _has_solution(ending)
         _refuse_host_oracles(problem)
@@ -66,13 +81,14 @@ def solution_tangents(
         held = jnp.zeros(0, flat[0].dtype) if face is None else face.multipliers
         # A quadratic's curvature is the same at every point.
         refines = None if is_quadratic(problem) else ending == Status.SOLVED
+        task = _Task(found, face, refines, is_hopeful)
         if problem.matrices:
-            unmasked = _matrix_tangents(problem, change, *flat, found, face, refines)
+            *unmasked, holds = _matrix_tangents(problem, change, *flat, task)
         elif gap is None:
-            unmasked = _flat_tangents(problem, change, *flat, found, face, refines)
+            *unmasked, holds = _flat_tangents(problem, change, *flat, task)
         else:
             d_x, d_value, d_rows = change(lambda moved: central_point(moved, *flat, gap, found))
-            unmasked = d_x, d_value, jnp.pad(d_rows, (0, held.size))
+            unmasked, holds = [d_x, d_value, jnp.pad(d_rows, (0, held.size))], None
         d_x, d_value, d_duals = (jnp.where(found, tangent, 0) for tangent in unmasked)
         d_rows, d_held = jnp.split(d_duals, [problem.num_rows])
         rates = [
@@ -81,7 +97,8 @@ def solution_tangents(
         ]
         d_values = jnp.where(found, d_given + join(rates, d_x.dtype), 0)
         d_values, as_rows = problem.matrices.negated(d_values), problem.row_layout.unravel
-        return problem.layout.unravel(d_x), d_value, as_rows(d_rows), as_rows(d_values), d_held
+        d_x = problem.layout.unravel(d_x)
+        return (d_x, d_value, as_rows(d_rows), as_rows(d_values), d_held), holds
 
     return on_each_device(tangents, varying_axes(status), x, multipliers, status, face, smoothing)
 
@@ -95,43 +112,31 @@ def _after(change: Change, transform: Callable[[FlatProblem], FlatProblem]) -> C
 
 
 def _matrix_tangents(
-    problem: FlatProblem,
-    change: Change,
-    x: Array,
-    multipliers: Array,
-    exists: Array,
-    face: Face | None,
-    refines: Array | None,
-) -> tuple[Array, Array, Array]:
+    problem: FlatProblem, change: Change, x: Array, multipliers: Array, task: _Task
+) -> _Flat:
     """Those of the problem whose matrices are held on their faces. Their multipliers also turn."""
-    matrices = MatrixFace(problem, x, multipliers, jnp.zeros_like(x), exists)
+    matrices = MatrixFace(problem, x, multipliers, jnp.zeros_like(x), task.exists)
     held = matrices.multipliers(multipliers)
-    d_x, d_value, d_duals = _flat_tangents(
-        matrices.held(problem), _after(change, matrices.held), x, held, exists, face, refines
+    d_x, d_value, d_duals, holds = _flat_tangents(
+        matrices.held(problem), _after(change, matrices.held), x, held, task
     )
     d_held, d_kinks = jnp.split(d_duals, [held.size])
     rows, d_rows = jax.jvp(lambda x: matrices.entries(problem, x), [x], [d_x])
     d_rows += change(lambda moved: matrices.entries(moved, x))
     d_stated = jax.jvp(matrices.stated_multipliers, (rows, held), (d_rows, d_held))[1]
-    return d_x, d_value, jnp.append(d_stated, d_kinks)
+    return d_x, d_value, jnp.append(d_stated, d_kinks), holds
 
 
 def _flat_tangents(
-    problem: FlatProblem,
-    change: Change,
-    x: Array,
-    multipliers: Array,
-    exists: Array,
-    face: Face | None,
-    refines: Array | None,
-) -> tuple[Array, Array, Array]:
-    if face is not None:
+    problem: FlatProblem, change: Change, x: Array, multipliers: Array, task: _Task
+) -> _Flat:
+    if (face := task.face) is not None:
         multipliers, change = (
             jnp.concatenate([multipliers, face.multipliers]),
             _after(change, face.held),
         )
-    if refines is not None:
-        x, multipliers = refined(problem, x, multipliers, face, refines)
+    if task.refines is not None:
+        x, multipliers = refined(problem, x, multipliers, face, task.refines)
     system = linearize_conditions(problem, x, multipliers, face)
     units = system.units
     target = x - units.step * system.gradient
@@ -145,7 +150,8 @@ def _flat_tangents(
 
     d_gradient, d_prox, d_rows = change(conditions)
     sides = (-units.variables * d_gradient, d_prox / units.variables, -units.rows * d_rows)
-    d_x, _, d_multipliers = solve_conditions(system, sides, exists)
+    holds = is_regular(system) if task.is_hopeful else None
+    d_x, _, d_multipliers = solve_conditions(system, sides, task.exists, holds is None)
 
     def lagrangian(problem: FlatProblem) -> Array:
         bounds = jnp.where(multipliers > 0, problem.upper, problem.lower)
@@ -156,7 +162,7 @@ def _flat_tangents(
     penalty_slope = jax.grad(problem.simple.value)(x)
     pressure = system.gradient + jnp.where(jnp.isfinite(penalty_slope), penalty_slope, 0)
     d_value = change(lagrangian) + pressure @ d_prox
-    return units.variables * d_x, d_value, units.rows * d_multipliers
+    return units.variables * d_x, d_value, units.rows * d_multipliers, holds
 
 
 def _perturb(
