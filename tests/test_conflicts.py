@@ -88,7 +88,8 @@ def test_rows_that_are_slack_on_one_side_do_not_hide_infeasibility():
     assert ax.minimize(lambda x: x @ x, np.zeros(30), rows).status == ax.Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("seed", [slow(seed) for seed in range(8)])
+# The last three have no bounds, and variables whose units are five decades apart.
+@pytest.mark.parametrize("seed", [slow(seed) for seed in [*range(8), 1005, 1029, 1067]])
 def test_clarabel_confirms_each_conflict_and_that_it_is_minimal(seed):
     instance = Instance.draw(seed)
     assert instance.judge(instance.find()) == "minimal"

@@ -206,7 +206,7 @@ CASES = {
 
 @pytest.mark.parametrize(
     "solve",
-    named({solve.__name__: solve for solve in CASES}, quick=["constraint_forms", "supplied_prox"]),
+    named({solve.__name__: solve for solve in CASES}, quick=["supplied_prox"]),
 )
 def test_first_and_second_derivatives_match_central_differences(solve, monkeypatch):
     # As for a large P, which is not symmetrised. This one is symmetric and its changes are not.

@@ -43,6 +43,7 @@ SLOW_PAGES = {
     "problems.md",
     "research.md",
     "sparse.md",
+    "tutorial.md",
 }
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
@@ -65,6 +66,7 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(source, str(page), "exec"), namespace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
     """Read from the source, as `doctest.testmod` skips what has a public module for its home."""

@@ -74,6 +74,7 @@ def assert_fit_for_accelerators(module):
         pytest.fail(with_sources(faults, module))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
 def test_each_solver(solver):
     assert_fit_for_accelerators(lower(lambda target: solve(target, solver), 3))

@@ -64,6 +64,7 @@ def test_each_operator_keeps_its_meaning(operator, hyperparams):
     np.testing.assert_allclose(state.memory.x, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_run_with_an_unknown_prox_and_its_derivative_match_proximal_gradient():
     def soft_threshold(x, weight, scaling):
         return prox.prox_lasso(x, weight, scaling)

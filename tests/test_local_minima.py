@@ -124,6 +124,7 @@ def test_the_largest_sharpe_ratio_is_that_of_the_convex_form():
 
 
 @pytest.mark.parametrize("start", [100.0, 4.0, 0.0])
+@pytest.mark.slow
 def test_a_function_that_is_convex_only_where_the_rows_hold(start):
     a = jnp.array([1.0, 2, 3])
     rows = [lambda u: a - u, lambda u: a**2 @ u - 100]

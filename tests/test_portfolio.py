@@ -107,6 +107,7 @@ def test_pandas_inputs_are_matched_by_label(names, changes):
     np.testing.assert_allclose(best.weights, expected.weights, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_frontier_is_in_the_order_of_the_means():
     inputs, limits = labelled(NAMES), [3e-4, 4e-4, 6e-4, 1.0]
     curve = frontier(inputs["mean"], inputs["covariance"][0], pd.Series(limits))

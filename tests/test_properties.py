@@ -71,6 +71,7 @@ def test_rare_problems_give_no_false_verdict(seed, size, dtype):
 
 
 @pytest.mark.parametrize("family", ["huber", "soft_maximum", "exponential", "high_power"])
+@pytest.mark.slow
 def test_flat_and_steep_losses_from_any_start(family):
     for seed in range(0, 90, 3):  # these have no rows, and share one program
         problem = generate(family, seed, 6)

@@ -21,6 +21,7 @@ def assert_trains(X, y, optimum):
     assert np.mean(np.logaddexp(0, negatives @ w)) <= 0.1 + 1e-6
 
 
+@pytest.mark.slow
 def test_neyman_pearson_on_breast_cancer():
     assert_trains(*load_breast_cancer(return_X_y=True), 0.091556164)
 

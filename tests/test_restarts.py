@@ -83,6 +83,7 @@ def test_the_accelerated_method_grows_cautious_when_idle():
     assert (caution[first - 1], caution[first]) == (0, 1)
 
 
+@pytest.mark.slow
 def test_the_diagonal_metric_is_renewed():
     solver = ax.RestartedACGD(metric="diagonal", step="sliding")
     states = trace(solver, ax.Problem(lambda x: WEIGHTS @ x**4), jnp.arange(1.0, 7), 60)
@@ -90,6 +91,7 @@ def test_the_diagonal_metric_is_renewed():
     assert np.any(metric[renewed] != metric[renewed - 1])
 
 
+@pytest.mark.slow
 def test_the_limited_memory_method_forgets_pairs_that_give_no_step():
     solver, problem = (
         ax.RestartedACGD(metric="limited_memory"),

@@ -121,6 +121,7 @@ def test_disjoint_discs(distance, solver):
 
 
 @pytest.mark.parametrize("offset", [1e3, 1e7])
+@pytest.mark.slow
 def test_a_distant_robust_fit_is_not_unbounded_in_float32(offset):
     y = np.float32(offset * np.array([0.9, 1.0, 1.1, 1.2, 5.0]))
 

@@ -81,6 +81,7 @@ def test_a_border_a_simplex_and_curved_rows_that_are_not_quadratic():
     assert largest_array(solve, TARGET) < N * N / 4
 
 
+@pytest.mark.slow
 def test_an_l1_term_and_a_bcoo_matrix_under_jit():
     rows = BCOO.from_scipy_sparse(STEPS)
 
@@ -136,6 +137,7 @@ def test_sparse_quadratic_rows_are_read_as_they_stand(is_factored):
     assert largest_array(solve, TARGET) < N * N / 4
 
 
+@pytest.mark.slow
 def test_a_sparse_quadratic_with_a_sparse_slope_and_its_mistakes():
     P, q = sparse.csr_array([[2.0, 1], [-1, 2]]), sparse.csr_array([[-2.0, 0]])
     disc = ax.Quadratic(BCOO.from_scipy_sparse(P), q, 0)

@@ -36,7 +36,8 @@ def refined(
 
     With a `face`, `multipliers` include those that hold the kinks.
     """
-    problem, face, *start = lax.stop_gradient((problem, face, x, multipliers))
+    start = lax.stop_gradient(_Iterate(x, multipliers, enabled, count(1)))
+    problem, face = lax.stop_gradient((problem, face))
     held = problem if face is None else face.held(problem)
 
     def step(last: _Iterate) -> _Iterate:
@@ -55,8 +56,8 @@ def refined(
         better = select(rate < 1, (point, duals), (last.x, last.multipliers))
         return _Iterate(*better, proceeds, last.steps + 1)
 
-    end = lax.while_loop(lambda last: last.proceeds, step, _Iterate(*start, enabled, count(1)))
-    return end.x + (x - start[0]), end.multipliers + (multipliers - start[1])
+    end = lax.while_loop(lambda last: last.proceeds, step, start)
+    return end.x + (x - start.x), end.multipliers + (multipliers - start.multipliers)
 
 
 def _residuals(
