@@ -84,6 +84,7 @@ def test_a_batch():
     assert_fit_for_accelerators(lower(jax.vmap(solve), 5, 3))
 
 
+@pytest.mark.slow
 def test_a_sweep():
     assert_fit_for_accelerators(lower(lambda batch: ax.sweep(solve, batch, chunk_size=2), 5, 3))
 

@@ -270,6 +270,7 @@ def chain(n=VAST):
     return lambda x: jnp.sum((x - y) ** 2), rows, optimum
 
 
+@pytest.mark.slow
 def test_steps_by_hand_are_sparse_and_their_state_can_be_stored():
     objective, rows, optimum = chain()
     problem, solver = ax.Problem(objective, rows), ax.RestartedACGD()

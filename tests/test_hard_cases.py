@@ -84,6 +84,7 @@ def test_a_variable_fixed_by_its_bounds():
     assert solution.x[1] == 0.6
 
 
+@pytest.mark.slow
 def test_nothing_is_evaluated_outside_the_domain():
     seen = []
 

@@ -39,6 +39,7 @@ def test_a_kink_along_a_curve(dtype):
     np.testing.assert_allclose(solution.x, 1, atol=2e-2 if dtype == np.float32 else 2e-3)
 
 
+@pytest.mark.slow
 def test_an_l1_norm_on_a_sphere_ends_on_an_axis():
     x0 = jnp.array([0.3, -0.8, 0.5, 0.1])
     solution = ax.minimize(lambda x: jnp.sum(jnp.abs(x)), x0, ax.Nonlinear(lambda x: x @ x, 1, 1))
@@ -254,6 +255,7 @@ def test_optax_takes_convex():
     np.testing.assert_allclose(params, on_the_circle(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_jaxopt_takes_convex():
     solver = ax.jaxopt.ACGD(rosenbrock, constraints=lambda x: x @ x - 1, convex=False)
     params, state = solver.run(jnp.array([-1.2, 1]))

@@ -49,6 +49,7 @@ def test_float64_reports_infeasibility(recipe):
 
 @settings(max_examples=200)
 @given(recipes([0.0, *MISSES]))
+@pytest.mark.slow
 def test_float32_gives_no_false_verdict(recipe):
     outcome(recipe, "float32")
 
@@ -86,6 +87,7 @@ def test_linear_programs_that_are_barely_infeasible_and_have_a_falling_ray(seed,
     assert outcome(Recipe.from_seed(seed, size), dtype) == "right"
 
 
+@pytest.mark.slow
 def test_float32_decides_most_problems():
     outcomes = [outcome(Recipe.from_seed(seed), "float32") for seed in range(300)]
     assert outcomes.count("right") >= 0.97 * len(outcomes)  # rounding decides about 1 in 100

@@ -48,6 +48,7 @@ def spread_out(n):
     return 100 * np.diag(np.diag(Q)), q, G, lower * [0, 1, 1], upper * [0, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_solution_that_no_set_holds_is_left_to_newtons_method():
     solution = solve(*spread_out(N))
     assert solution.success and solution.value == pytest.approx(optimum(*spread_out(N)), 1e-6)
