@@ -201,14 +201,17 @@ def test_a_curved_equality_or_range_gives_the_minimum_of_slsqp(equality):
     )
 
 
-def test_a_hidden_kink_between_rows_that_conflict_ends_soon_and_stays_near():
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hidden_kink_between_rows_that_conflict_ends_by_itself_and_stays_near(seed):
     def watched(x):
         assert np.abs(x).max() < 1e3
         return loss(x)
 
     kinked = {"type": "eq", "fun": lambda x: abs(x[2]) - x[0] + 0.9}
-    result = solve(watched, constraints=[kinked, BALL], jac=gradient)
-    assert not result.success and result.nit < 1000
+    start = START + 0.1 * np.random.default_rng(seed).normal(size=3)
+    result = solve(watched, start, constraints=[kinked, BALL], jac=gradient)
+    assert result.status in (ax.Status.STALLED, ax.Status.LOCALLY_INFEASIBLE)
 
 
 @pytest.mark.slow
