@@ -112,8 +112,9 @@ def test_each_method_at_small_sizes(name, dtype, mode):
     """The settings share out the sizes, and in another way for each method."""
     turn = list(user_programs.programs()).index(name) + SETTINGS.index((dtype, mode))
     sizes = SIZES[turn % len(SETTINGS) :: len(SETTINGS)]
-    # The paper's solvers share most of their code, so each takes only one of these sizes.
-    check(name, dtype, mode, sizes if name in COUNTS else [sizes[turn % len(sizes)]])
+    # The paper's solvers share most of their code, and `jit` compiles every stage for each size.
+    taken = 1 if name not in COUNTS else 2 if mode == "jit" else len(sizes)
+    check(name, dtype, mode, np.roll(sizes, -turn)[:taken].tolist())
 
 
 @pytest.mark.slow
