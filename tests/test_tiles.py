@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from acgdjax._linalg.banded import Band
 from acgdjax._linalg.sparse import Pattern, SparseMatrix
 from experiments.benchmarks.workloads import control
 
@@ -46,6 +47,40 @@ def test_products_and_sizes_agree_with_the_dense_matrix(seed):
     ):
         np.testing.assert_allclose(found, wanted, atol=1e-12)
     assert pickle.loads(pickle.dumps(pattern)) == pattern
+
+
+def chains(seed):
+    """Stages of diagonal and dense blocks, whose narrowest band may take them apart."""
+    random = np.random.default_rng(seed)
+    stages, widths = random.integers(40, 60), random.integers(2, 5, size=2)
+
+    def block(width):
+        return np.eye(width) if random.random() < 0.7 else np.ones((width, width))
+
+    own = sparse.block_diag([block(width) for width in widths])
+    link = sparse.block_diag([block(widths[0]), np.zeros((widths[1], widths[1]))])
+    matrix = sparse.kron(sparse.eye(stages), own) + sparse.kron(sparse.eye(stages, k=-1), link)
+    return matrix.toarray() * random.normal(size=matrix.shape)
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+@pytest.mark.parametrize(
+    ("make", "seed"), [(staged, 0), (staged, 1), (chains, 0), (chains, 5), (chains, 6)]
+)
+def test_a_band_solves_the_normal_equations(make, seed, is_transposed):
+    dense = make(seed)
+    pattern = Pattern.of(sparse.csr_array(dense)).tiled()
+    assert pattern.tiles
+    dense, pattern = (dense.T, pattern.T) if is_transposed else (dense, pattern)
+    size = dense.shape[1]
+    band, side = Band(Pattern([], [], (size, size)), pattern), np.cos(np.arange(size))
+
+    def solve(entries):
+        return band.solve(band.factorize(np.ones(size), entries[:0], entries, 0.0), side)
+
+    with jax.numpy_rank_promotion("allow"):
+        found = jax.jit(solve)(dense[pattern.rows, pattern.columns])
+    np.testing.assert_allclose(found + dense.T @ (dense @ found), side, atol=1e-10)
 
 
 @pytest.mark.slow

@@ -72,7 +72,8 @@ class Band:
         """Of a slab's first block, only the upper triangle is read."""
         b, i, j = self._stage, self._positions[rows.indices], self._positions[columns.indices]
         i, j = np.broadcast_arrays(i[:, :, None], j[:, None])
-        wanted = np.flatnonzero(i <= j)
+        # A product of diagonal tiles is a block whose zeros may lie beyond the band.
+        wanted = np.flatnonzero((i <= j) & (j // b <= i // b + 1))
         if not wanted.size:
             return slabs
         places = np.stack([i // b, i % b, j - i // b * b])
