@@ -25,6 +25,8 @@ _REACH_MEMORY = 0.7
 _BARRIER_PER_WIDTH = 0.1
 # The widths and the barrier may take up this share of the gap that the tolerance allows.
 _OWN_SHARE = 0.5
+# A point is near the central path if Newton's decrement is at most this many gaps.
+_CENTRED = 3
 
 
 def with_kinks(problem: FlatProblem, model: Model, kinks: KinkState, planes: Planes) -> Model:
@@ -77,8 +79,8 @@ def finish_with_kinks(
     # Widths that are narrower than the tolerance needs would only cost the Newton system digits.
     own_error = jnp.clip(divide(gap, _OWN_SHARE * judged.scales.objective), feasibility, error)
     is_narrow = descends & kinks.is_narrow_enough(planes, own_error, tol, is_idle)
-    # A point is near the central path if a whole step promises no more than the gap.
-    shrinks = descends & ~is_narrow & (merit.search.decrease <= direction.length * gap)
+    # The widths do not wait for feasibility, since wide kinks may leave no feasible point.
+    shrinks = descends & ~is_narrow & (direction.decrement <= _CENTRED * gap)
 
     moved, is_settled = _move_duals(problem, kinks, planes, step, descends, report.accepted)
     # The faces that show a point to be optimal are the ones for its derivative.
