@@ -11,6 +11,7 @@ from marks import slow
 
 import acgdjax as ax
 from experiments.kinks.problems import Problem
+from experiments.kinks.workloads import cones
 
 POINTS = np.array([1.0, 2.0, 7.0])
 RANDOM = np.random.default_rng(0)
@@ -85,6 +86,15 @@ def test_against_clarabel_in_mixed_units(family):
         with jax.numpy_dtype_promotion("standard"):
             solution = ax.minimize(**problem.arguments())
             assert problem.judge(solution, problem.optimum()).outcome == "right"
+
+
+@pytest.mark.slow
+def test_no_cone_program_of_a_batch_drifts_away_from_its_rows():
+    # A few first steps land far outside the cones. A batch waits for the slowest to return.
+    batch = cones(np.random.default_rng(1), 256, 20)
+    solutions = batch.solve(*batch.data)
+    steps = np.asarray(solutions.stats.steps)
+    assert solutions.success.all() and steps.max() < 2 * np.median(steps)
 
 
 @pytest.mark.slow

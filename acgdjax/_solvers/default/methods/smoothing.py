@@ -163,11 +163,21 @@ class KinkState(Record):
         least = jnp.maximum(_BEYOND_TOLERANCE * tol, epsilon(tol) / _BEYOND_TOLERANCE)
         return (gap <= tol) & ((gap <= least) | is_idle | (self.threshold == 0))
 
-    def narrowed(self, planes: Planes, lengths: Array, progress: Array) -> "KinkState":
-        """After this share of a Newton step, where a typical move has these lengths."""
+    def narrowed(
+        self, planes: Planes, lengths: Array, progress: Array, is_feasible: Array
+    ) -> "KinkState":
+        """After this share of a Newton step, where a typical move has these lengths.
+
+        A row's kinks grow only at a feasible point. Wider ones tighten the row, so steps that left
+        the rows would lengthen the moves and widen the kinks again, until no point is feasible.
+        """
         x = planes.at.point
         smoothing = jnp.maximum(jnp.maximum(1 - progress, _SHRINK) * self.smoothing, epsilon(x))
         sizes = [each.sizes(lengths) + each.inherited for each in planes.families]
+        sizes = [
+            jnp.where(is_feasible | family.in_objective | (old == 0), new, jnp.minimum(new, old))
+            for family, old, new in zip(planes.kinks.families, self.sizes, sizes, strict=True)
+        ]
         # No width is less than its argument's rounding error.
         floors = [ROUNDING * epsilon(x) * each.rates.matvec(jnp.abs(x)) for each in planes.families]
         widths = [
