@@ -72,7 +72,7 @@ class Problem(NamedTuple):
         problem = cp.Problem(cp.Minimize(objective), rules)
         with warnings.catch_warnings(action="ignore"):
             problem.solve(cp.CLARABEL)
-        return float(problem.value)
+        return float(np.asarray(problem.value, float))
 
     def judge(self, solution: ax.Solution, optimum: float) -> Verdict:
         """From outside and in the original units, allowing ten times the default tolerance."""

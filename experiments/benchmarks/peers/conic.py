@@ -47,7 +47,7 @@ def _prepare(instance: Instance, solver: str, tolerances: tuple[str, ...]) -> So
             return Answer(np.full(x.size, np.nan), "failed")
         stats = problem.solver_stats
         return Answer(
-            np.full(x.size, np.nan) if x.value is None else x.value,
+            np.full(x.size, np.nan) if x.value is None else np.asarray(x.value),
             _STATUSES.get(problem.status, problem.status),
             seconds=(stats.solve_time or 0.0) + (stats.setup_time or 0.0),
         )
