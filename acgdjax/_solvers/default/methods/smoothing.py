@@ -38,7 +38,7 @@ class KinkState(Record):
         has_duals: Whether a step has set them.
         sizes: How far a typical move of x takes each argument across its kink.
         widths: Of the smoothing.
-        smoothing: The widths over the sizes.
+        smoothing: The widths over the sizes, at most.
         shrinkage: The factor by which that last fell.
         likely: The face that each kink seems to approach.
         face_duals: The duals of an active-set step.
@@ -168,20 +168,23 @@ class KinkState(Record):
     ) -> "KinkState":
         """After this share of a Newton step, where a typical move has these lengths.
 
-        A row's kinks grow only at a feasible point. Wider ones tighten the row, so steps that left
-        the rows would lengthen the moves and widen the kinks again, until no point is feasible.
+        A row's kinks widen only at a feasible point. Wider ones tighten the row, so a step that
+        left it would lengthen the moves and widen the kinks again, until no point is feasible.
         """
         x = planes.at.point
         smoothing = jnp.maximum(jnp.maximum(1 - progress, _SHRINK) * self.smoothing, epsilon(x))
         sizes = [each.sizes(lengths) + each.inherited for each in planes.families]
-        sizes = [
-            jnp.where(is_feasible | family.in_objective | (old == 0), new, jnp.minimum(new, old))
-            for family, old, new in zip(planes.kinks.families, self.sizes, sizes, strict=True)
+        ceilings = [
+            jnp.where(is_feasible | family.in_objective | (size == 0), jnp.inf, width)
+            for family, size, width in zip(
+                planes.kinks.families, self.sizes, self.widths, strict=True
+            )
         ]
         # No width is less than its argument's rounding error.
         floors = [ROUNDING * epsilon(x) * each.rates.matvec(jnp.abs(x)) for each in planes.families]
         widths = [
-            jnp.maximum(smoothing * a, b + tiny(x)) for a, b in zip(sizes, floors, strict=True)
+            jnp.maximum(jnp.minimum(smoothing * size, ceiling), floor + tiny(x))
+            for size, ceiling, floor in zip(sizes, ceilings, floors, strict=True)
         ]
         shrinkage = smoothing / self.smoothing
         return self.replace(sizes=sizes, widths=widths, smoothing=smoothing, shrinkage=shrinkage)
