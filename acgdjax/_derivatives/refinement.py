@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.numpy.linalg import norm
 
 from acgdjax._core.control import select
-from acgdjax._core.numerics import count, default_tolerance
+from acgdjax._core.numerics import count, default_tolerance, epsilon, tiny
 from acgdjax._derivatives.linear_solve import solve_if_regular
 from acgdjax._derivatives.system import linearize_conditions
 from acgdjax._derivatives.units import Units
@@ -36,7 +36,7 @@ def refined(
 
     With a `face`, `multipliers` include those that hold the kinks.
     """
-    start = lax.stop_gradient(_Iterate(x, multipliers, enabled, count(1)))
+    given = lax.stop_gradient(_Iterate(x, multipliers, enabled, count(1)))
     problem, face = lax.stop_gradient((problem, face))
     held = problem if face is None else face.held(problem)
 
@@ -56,8 +56,25 @@ def refined(
         better = select(rate < 1, (point, duals), (last.x, last.multipliers))
         return _Iterate(*better, proceeds, last.steps + 1)
 
+    start = given._replace(x=_off_false_bounds(held, given.x, given.multipliers))
     end = lax.while_loop(lambda last: last.proceeds, step, start)
-    return end.x + (x - start.x), end.multipliers + (multipliers - start.multipliers)
+    return end.x + (x - given.x), end.multipliers + (multipliers - given.multipliers)
+
+
+def _off_false_bounds(problem: FlatProblem, x: Array, multipliers: Array) -> Array:
+    """x, moved just inside each bound on which the gradient is no subgradient.
+
+    A guard such as `where(x > 0, f(x), 0)` has the slope of its other branch on the bound, which
+    may then seem to hold x. It shows as a slope that falls inwards, as no convex function's does.
+    """
+    if problem.simple.is_smooth:
+        return x
+    lower, upper = problem.simple.bounds(x)
+    inwards = (x == lower).astype(x.dtype) - (x == upper)
+    # Off zero, the move is short enough to change nothing else, and a pole's curvature is finite.
+    inside = x + inwards * jnp.maximum(epsilon(x) * jnp.abs(x), tiny(x) ** 0.25)
+    on, off = lax.map(lambda y: problem.lagrangian_gradient(y, multipliers), jnp.stack([x, inside]))
+    return jnp.where(inwards * (on - off) > default_tolerance(x) * jnp.abs(on), inside, x)
 
 
 def _residuals(
