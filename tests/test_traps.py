@@ -46,6 +46,19 @@ def test_guarded_corners(form, dtype):
     assert "right" in outcomes("guarded_corner", dtype, form + 6 * np.arange(SEEDS), 6)
 
 
+@pytest.mark.slow
+def test_a_false_slope_does_not_hold_an_entry_on_its_bound():
+    problem = known_problems.generate("guarded_corner", 70_019, 6, "float64")
+    solution, derivative = known_problems.differentiate(problem, "float64", 70_019)
+    assert solution.success
+    np.testing.assert_allclose(derivative.found, derivative.expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_valley_whose_curvature_limited_memory_guesses_too_high():
+    outcomes("collinear", "float32", [120_810, 122_077], 6)
+
+
 @pytest.mark.parametrize(("form", "dtype"), cases(range(8), None))
 def test_concave_roots(form, dtype):
     outcomes("concave_root", dtype, form + 8 * np.arange(SEEDS), 6)

@@ -59,6 +59,7 @@ class Evidence(NamedTuple):
         face: The kinks on which the point sits.
         is_definite: Whether a factorisation has shown that there is no flat valley.
         has_factorized: Whether the last steps factorised a dense Hessian.
+        guesses_curvature: Whether the curvature in `scales` may come from no Hessian.
         bounds_by_means: Whether the lower bound is from tangents at running means, which never come
             back to a corner.
         posed: For a local verdict, the problem that the last steps solved, whose rows may be soft.
@@ -70,6 +71,7 @@ class Evidence(NamedTuple):
     face: Face | None = None
     is_definite: Array | bool = False
     has_factorized: Array | bool = False
+    guesses_curvature: bool = False
     bounds_by_means: bool = False
     posed: FlatProblem | None = None
     bends: Bends | None = None

@@ -11,11 +11,14 @@ from jax import Array, lax
 
 from acgdjax._audit import corners
 from acgdjax._audit.claim import Claim, Values
-from acgdjax._audit.model import QuadraticModel
+from acgdjax._audit.model import FEW_VARIABLES, QuadraticModel
 from acgdjax._audit.trials import Rays, Trials
 from acgdjax._audit.valleys import Valley, find_valley
 from acgdjax._core.control import when
 from acgdjax._core.numerics import count, epsilon, probe
+from acgdjax._derivatives.hessian import Hessian
+from acgdjax._derivatives.units import Units, choose_units
+from acgdjax._flat.flat_problem import has_hessian
 
 # A move that promises a fall is tried at these shares of its length.
 _SHARES = 0.2 ** np.arange(10)
@@ -98,11 +101,22 @@ def _valley(claim: Claim) -> Valley:
     is_wanted = claim.is_solved & ~is_decided
 
     def find() -> Valley:
-        near = claim.model, claim.at, state.multipliers, claim.units, claim.work
+        near = claim.model, claim.at, state.multipliers, _checked_units(claim), claim.work
         model = QuadraticModel(*near, claim.evidence.has_factorized)
         return find_valley(model, claim.margin, jnp.where(is_wanted, state.stats.gradient_calls, 0))
 
     return when(is_wanted, find, Valley.none(state.point))
+
+
+def _checked_units(claim: Claim) -> Units:
+    """A curvature that is guessed too high makes the slope of a valley pass for rounding."""
+    model, at, multipliers = claim.model, claim.at, claim.state.multipliers
+    is_measurable = at.point.size <= FEW_VARIABLES and has_hessian(model)
+    if not (claim.evidence.guesses_curvature and is_measurable):
+        return claim.units
+    measured = Hessian(model, at.point, multipliers, stored=True).diagonal()
+    curvature = jnp.fmin(claim.evidence.scales.curvature, measured)
+    return choose_units(model, at, multipliers, curvature).replace(forces=claim.units.forces)
 
 
 def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:

@@ -62,7 +62,7 @@ class _Search(NamedTuple):
 def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
     """Search for a fall of `margin` with about `budget` products, or none if that is zero."""
     force, step, precondition = model.force, model.units.step, model.preconditioner(budget > 0)
-    n, eps = force.size, epsilon(force)
+    n, roundoff = force.size, epsilon(force) / 2  # the largest relative error of one operation
     if n <= FEW_VARIABLES:
         memory, budget = max(n - 1, 1), jnp.where(budget > 0, count(_PASSES * n), 0)
         patience = count(0)
@@ -98,7 +98,7 @@ def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
 
     def proceed(search: _Search) -> Array:
         # A smaller slope is the rounding of the gradient, which no true value can confirm.
-        is_sloped = search.residual @ (step * search.residual) > eps**2 * model.work
+        is_sloped = search.residual @ (step * search.residual) > roundoff**2 * model.work
         is_sloped &= search.falls[-1] + model.most_fall(search.residual) > margin
         return is_sloped & (search.products < jnp.minimum(search.deadline, _PARTS * budget))
 
@@ -110,6 +110,6 @@ def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
     falls = end.moves @ force
     squares = jnp.sum(end.moves / step * end.moves, axis=1)
     noise = ROUNDING / 2 * jnp.abs(end.moves) @ model.units.forces
-    is_real = falls > eps * jnp.maximum(noise, jnp.sqrt(model.work) * jnp.sqrt(squares))
-    is_flat = falls[-1] < eps**0.5 * squares[-1]
+    is_real = falls > roundoff * jnp.maximum(noise, jnp.sqrt(model.work) * jnp.sqrt(squares))
+    is_flat = falls[-1] < epsilon(force) ** 0.5 * squares[-1]
     return Valley(end.moves, jnp.where(is_real, falls, 0), is_flat, end.products)

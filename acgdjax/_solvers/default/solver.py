@@ -134,6 +134,7 @@ class RestartedACGD(Solver):
             has_factorized=methods[-1].forms_hessian
             and not problem.structure
             and index == len(methods) - 1,
+            guesses_curvature=not methods[0].forms_hessian,
             witness=carry.transition and carry.transition.point,
         )
         if problem.is_local:
