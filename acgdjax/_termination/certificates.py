@@ -103,7 +103,7 @@ def violation_error(problem: FlatProblem, at: Evaluation, scales: Scales) -> Arr
 
 def is_far(x: Array, start: Array) -> Array:
     """Whether x has gone far enough to be tested by `shows_unbounded`."""
-    return _distance(x, start) > by_precision(x, *_FAR)
+    return growth(x, start) > by_precision(x, *_FAR)
 
 
 def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Array) -> Array:
@@ -112,7 +112,7 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     Either it is past what counts as infinity, or the ray from `start` through it stays feasible
     up to a vast distance, and descends at half its rate so far.
     """
-    x, distance = at.point, _distance(at.point, start)
+    x, distance = at.point, growth(at.point, start)
     # The user's functions are called so far out only if the solve has gone a long way itself.
     stretch = jnp.where(is_far(x, start), jnp.maximum(by_precision(x, *_PROBED) / distance, 2), 1)
     probe = problem.simple.project(start + stretch * (x - start))
@@ -129,5 +129,6 @@ def shows_unbounded(problem: FlatProblem, at: Evaluation, start: Array, fall: Ar
     return is_far(x, start) & is_lower & (infinite | (feasible & descends))
 
 
-def _distance(x: Array, start: Array) -> Array:
+def growth(x: Array, start: Array) -> Array:
+    """The size of x in multiples of that of `start`, or of 1."""
     return largest(x) / jnp.maximum(largest(start), 1)

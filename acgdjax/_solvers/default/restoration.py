@@ -17,6 +17,7 @@ from acgdjax._flat.flat_problem import Evaluation, FlatProblem, has_matrices
 from acgdjax._results.status import Restart
 from acgdjax._solvers.default.methods.method import Report
 from acgdjax._termination.certificates import (
+    growth,
     is_far,
     shows_infeasible,
     shows_unbounded,
@@ -94,6 +95,11 @@ class Restoration(Record):
         """Where restoration begins after a solve has run far out."""
         return problem.simple.project(by_precision(self.start, *_NEARER) * self.start)
 
+    def is_too_far_for_proof(self, x: Array) -> Array:
+        """Whether a proof at x would allow misses that fail the tolerance at the first point."""
+        first = by_precision(x, *_NEARER) * self.start
+        return by_precision(x, *_PROVEN) * growth(x, first) > default_tolerance(x)
+
 
 class Diagnosis(NamedTuple):
     """The verdicts, and the `Restart` cause if the method is to start again.
@@ -130,10 +136,10 @@ def diagnose(
         may_enter, most_retries = ~restores & (old.retries < _LOCAL_RETRIES), _LOCAL_RETRIES
 
     # Far out, rounding hides any miss, so restoration goes back to the start.
-    is_lost = (
-        may_enter & ~(runaway & old.is_proven) & is_far(at.point, old.start) & (runaway | is_stuck)
-    )
-    is_met = feasibility <= by_precision(feasibility, *_PROVEN)
+    is_met, is_out = feasibility <= by_precision(feasibility, *_PROVEN), is_far(at.point, old.start)
+    if not problem.is_local:  # where the point at which it begins does not decide what it finds
+        is_out |= ~is_met & ~old.is_due & old.is_too_far_for_proof(at.point)
+    is_lost = may_enter & ~(runaway & old.is_proven) & is_out & (runaway | is_stuck)
     enters = may_enter & ~is_lost & (old.is_due | (is_stuck & ~is_met))
     soft = _least_squares(problem, at, jnp.abs(at.point) if problem.is_local else extent)
     if problem.is_local and problem.num_rows:
