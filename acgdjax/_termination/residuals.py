@@ -218,8 +218,10 @@ def assess(
 
 def violations(problem: FlatProblem, rows: Array, magnitudes: Magnitudes) -> tuple[Array, Array]:
     """How far the rows miss their bounds, and the residual of that."""
-    matrices = problem.matrices
-    sizes = matrices.units(magnitudes.terms[1:] + jnp.minimum(magnitudes.borrowed[1:], 1), rows)
+    matrices, terms, borrowed = problem.matrices, magnitudes.terms[1:], magnitudes.borrowed[1:]
+    # Only terms that are zero within the tolerance borrow, so a far start loosens no other row.
+    has_vanished = by_precision(rows, *_BORROWED) * terms <= default_tolerance(rows) * borrowed
+    sizes = matrices.units(terms + jnp.where(has_vanished, jnp.minimum(borrowed, 1), 0), rows)
     sizes = matrices.units(jnp.clip(1, by_precision(rows, *_TIGHTEST_ROW) * sizes, sizes))
     excess = problem.excess(rows, sizes)
     if not matrices:
