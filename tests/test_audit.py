@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import types
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from marks import slow
 import acgdjax as ax
 import acgdjax.optax
 import acgdjax.scipy
+from acgdjax._audit.valleys import find_valley
 from acgdjax._flat import forms as rows
 from acgdjax._jaxpr.staging import stage
 from experiments import known_problems
@@ -236,3 +238,51 @@ def test_a_drift_along_a_level_ray_is_not_unbounded():
         x0 = problem.start / d * (1 + 1e-3 * seed)
         solution = ax.minimize(ax.Oracle(lambda x: (c @ x, c)), np.float32(x0), ax.Linear(*row))
         assert solution.success or solution.status in UNDECIDED
+
+
+def test_the_search_finds_most_of_a_valley_beside_a_stiff_row():
+    """In float32, at a condition of 1e4, where conjugate gradients soon lose their conjugacy."""
+    n, rng = 20, np.random.default_rng(0)
+
+    @jax.jit
+    def search(A, force):
+        model = types.SimpleNamespace(
+            force=force,
+            work=jnp.float32(n),
+            units=types.SimpleNamespace(step=jnp.ones_like(force), forces=jnp.abs(force)),
+            product=lambda direction: A @ direction @ A,
+            preconditioner=lambda enabled: lambda residual: residual,
+            tangential=lambda residual: residual,
+            most_fall=lambda residual: jnp.inf,
+        )
+        with jax.numpy_rank_promotion("allow"):
+            return find_valley(model, jnp.float32(1e-3), jnp.int32(1)).moves[-1]
+
+    shares = []
+    for _ in range(20):
+        values, axes = np.logspace(0, -4, n), np.linalg.qr(rng.normal(size=(n, n)))[0]
+        A = np.linalg.qr(rng.normal(size=(n, n)))[0] * values @ axes
+        A = np.vstack([A, 20 * rng.normal(size=n) @ A]).astype(np.float32)
+        force = (rng.normal(size=n) * np.minimum(values, 1e-3) @ axes).astype(np.float32)
+        move, A = np.asarray(search(A, force), float), A.astype(float)
+        most = np.sum(np.linalg.lstsq(A.T, force)[0] ** 2) / 2
+        shares.append((force @ move - np.sum((A @ move) ** 2) / 2) / most)
+    assert np.median(shares) > 0.95 and np.min(shares) > 0.5, np.round(np.sort(shares), 2).tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_far_start_does_not_loosen_a_row_in_small_units(dtype):
+    """A row is missed by twenty tolerances of its terms, after a point 300 times as far out."""
+    miss = 40 * TOL[dtype]
+
+    class Jump(ax.Solver):
+        def start(self, problem, x0):
+            return ax.assess(problem, ax.State.start(problem, x0))
+
+        def advance(self, problem, state):
+            return ax.assess(problem, state.replace(point=jnp.array([1, 1 + miss], dtype)))
+
+    problem = ax.Problem(lambda x: 0 * x[0], lambda x: 1e-6 * (x[0] + x[1] - 2))
+    solver = Jump()
+    state = solver.step(problem, solver.init(problem, np.full(2, 300, dtype)))
+    assert state.residuals.feasibility == pytest.approx(miss / 2, rel=0.01)

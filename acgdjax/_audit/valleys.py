@@ -80,15 +80,21 @@ def find_valley(model: QuadraticModel, margin: Array, budget: Array) -> Valley:
         # With no curvature the model falls without end, and one step is enough.
         is_curved = curvature > 0
         length = jnp.where(is_curved, rate / curvature, _AMPLE * margin / rate)
-        fall = length * rate / 2
+        move, fall = length * direction, length * rate / 2
+        residual = search.residual - length * image
+        if memory > 1:
+            # Rounding leaves a force along the kept directions, which no later one could remove.
+            left = search.directions @ residual
+            move, fall = move + left @ search.directions, fall + left @ left / 2
+            residual -= left @ search.images
         advances = jnp.isfinite(fall) & jnp.stack([search.falls[0] < _AMPLE * margin, True])
         slot, scale = search.products % memory, lax.rsqrt(curvature)
         is_flatter, products = _FLATTER * curvature < search.flattest, search.products + 1
         deadline = jnp.maximum(search.deadline, jnp.where(is_flatter, products + patience, 0))
         return _Search(
-            moves=search.moves + jnp.where(advances[:, None], length * direction, 0),
+            moves=search.moves + jnp.where(advances[:, None], move, 0),
             falls=search.falls + jnp.where(advances, fall, 0),
-            residual=model.tangential(search.residual - length * image),
+            residual=model.tangential(residual),
             directions=search.directions.at[slot].set(scale * direction),
             images=search.images.at[slot].set(scale * image),
             flattest=jnp.where(is_flatter, curvature, search.flattest),
