@@ -128,6 +128,28 @@ def denoise(x, signal, budget):
     return jnp.sum((x - signal) ** 2) / 2 + 0.5 * jnp.sum(jnp.abs(jnp.diff(x)))
 
 
+@pytest.mark.slow
+def test_the_method_of_multipliers_keeps_the_units_of_its_variables():
+    """Columns that span four decades cost a few times the steps, and not a new start each round."""
+
+    def solve(A, b):
+        solver = ax.RestartedACGD("limited_memory")
+        return ax.minimize(absolute_errors, np.zeros(100, np.float32), args=(A, b), solver=solver)
+
+    def absolute_errors(x, A, b):
+        return jnp.sum(jnp.abs(A @ x - b))
+
+    steps = np.zeros(2)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A, b = rng.normal(size=(600, 100)), rng.normal(size=600)
+        even, uneven = solve(A, b), solve(A * 10 ** rng.uniform(-2, 2, 100), b)
+        assert even.success and uneven.success
+        np.testing.assert_allclose(uneven.value, even.value, rtol=1e-3)
+        steps += [even.stats.steps, uneven.stats.steps]
+    assert steps[1] < 4 * steps[0]
+
+
 def overspend(x, signal, budget):
     return jnp.sum(jnp.abs(x)) - budget
 

@@ -35,8 +35,8 @@ def test_least_squares(form, dtype):
     seeds = list(FORMS).index(form) + len(FORMS) * np.arange(SEEDS)
     for family in ("ill_conditioned", "collinear"):
         outcomes(family, dtype, seeds, 10)
-    # The method of multipliers seldom reaches the tolerance of float32 on any problem.
-    least = 0.3 if (form, dtype) == ("multipliers", "float32") else 0.9
+    # The method of multipliers now and then stalls short of the tolerance of float32.
+    least = 0.7 if (form, dtype) == ("multipliers", "float32") else 0.9
     assert outcomes("categories", dtype, seeds, 10).count("right") >= least * SEEDS
 
 
@@ -57,6 +57,19 @@ def test_a_false_slope_does_not_hold_an_entry_on_its_bound():
 @pytest.mark.slow
 def test_a_valley_whose_curvature_limited_memory_guesses_too_high():
     outcomes("collinear", "float32", [120_810, 122_077], 6)
+
+
+@pytest.mark.slow
+def test_a_steep_kink_beside_a_flat_valley():
+    outcomes("ill_conditioned", "float32", [141_161, 142_673, 143_184, 144_976, 146_236], 6)
+
+
+@pytest.mark.slow
+def test_a_far_point_neither_proves_feasibility_nor_lends_a_size():
+    """The barrier drives x out along a ray, on which the rows' rounding grows."""
+    outcomes("lp", "float32", [80_109, 131_279, 141_764], 30)
+    assert "right" in outcomes("lp", "float32", [131_020, 131_399], 30)  # which are infeasible
+    outcomes("qp", "float32", [140_134, 140_939, 142_168], 30)
 
 
 @pytest.mark.parametrize(("form", "dtype"), cases(range(8), None))

@@ -90,7 +90,7 @@ class Method(Protocol):
         """How many steps without progress are a stall, after `steps` in all."""
 
     def start(self, problem: FlatProblem, x: Array, multipliers: Array, old: Any = None) -> Any:
-        """The state whose first oracle call is at `x`. It may take over large arrays from `old`."""
+        """The state whose first oracle call is at `x`. It may keep arrays and units from `old`."""
 
     def step(self, problem: FlatProblem, state: Any, situation: Situation) -> tuple[Any, Report]:
         """Call the oracle once, accept or refuse the point, and choose the next."""

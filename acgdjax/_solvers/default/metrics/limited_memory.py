@@ -55,6 +55,11 @@ class Curvatures(Record):
         return Curvatures(diagonal, record, trusted)
 
     @property
+    def has_learnt(self) -> Array:
+        """Whether a move has shown anything since the diagonal was last set."""
+        return jnp.any(self.record > 0)
+
+    @property
     def is_uneven(self) -> Array:
         """Whether the diagonal misses the variables' units, which its update is slow to learn."""
         ratios = self.record / self.diagonal
@@ -82,9 +87,13 @@ class LimitedMemory(NamedTuple):
         return False
 
     def start(self, problem: FlatProblem, x: Array, old: BFGSMemory | None) -> BFGSMemory:
-        pairs = old.pairs.replace(added=count(0)) if old else Pairs.empty(self.pairs, x)
-        zeros = jnp.zeros_like(x)
-        return BFGSMemory(pairs, Curvatures(jnp.ones_like(x), zeros, zeros), count(_FIRST_CHECK))
+        zeros, check = jnp.zeros_like(x), count(_FIRST_CHECK)
+        if old is None:
+            unknown = Curvatures(jnp.ones_like(x), zeros, zeros)
+            return BFGSMemory(Pairs.empty(self.pairs, x), unknown, check)
+        # The functions may have changed, but not the variables' units, which are slow to learn.
+        units = old.curvatures.replace(trusted=zeros)
+        return BFGSMemory(old.pairs.replace(added=count(0)), units, check)
 
     def propose(
         self, problem: FlatProblem, memory: BFGSMemory, trial: Trial, scales: Scales
@@ -113,7 +122,7 @@ def _learn(memory: BFGSMemory, trial: Trial) -> BFGSMemory:
     learns = trial.accepted & has_moved & jnp.isfinite(move @ move + change @ change)
     smooth = trial.sub.replace(gradient=trial.sub.gradient - trial.ridge * trial.at.point)
     first = when(~has_moved, smooth.first_smoothness, jnp.ones_like(norm))
-    kept = old.replace(diagonal=jnp.where(has_moved, old.diagonal, first))
+    kept = old.replace(diagonal=jnp.where(has_moved | old.has_learnt, old.diagonal, first))
     return memory.replace(
         pairs=memory.pairs.add(move, change, learns),
         curvatures=select(learns, old.after(move, change), kept),
@@ -130,7 +139,9 @@ def _renew_if_uneven(
         diagonal, _, calls = diagonal_metric(problem, trial.at, trial.anchor.weights, old.diagonal)
         return jnp.clip(diagonal + trial.ridge, tiny(diagonal), 1 / tiny(diagonal)), count(calls)
 
-    renews = when(due, lambda: due & old.is_uneven, jnp.array(False))
+    # A move that rounds to nothing teaches nothing, so only products can mend a diagonal that high.
+    is_frozen = trial.accepted & trial.search.is_on & jnp.all(trial.anchor.move == 0)
+    renews = when(due, lambda: due & old.is_uneven, jnp.array(False)) | (is_frozen & old.has_learnt)
     diagonal, calls = when(renews, renew, (old.diagonal, count(0)))
     memory = memory.replace(
         curvatures=old.replace(diagonal=diagonal, record=jnp.where(renews, 0, old.record)),

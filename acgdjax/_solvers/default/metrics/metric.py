@@ -64,7 +64,7 @@ class Metric(Protocol):
         """Whether it is a dense matrix."""
 
     def start(self, problem: FlatProblem, x: Array, old: Any) -> Any:
-        """The first memory. It may take over large arrays from `old`."""
+        """The first memory. It may take over large arrays and the variables' units from `old`."""
 
     def propose(
         self, problem: FlatProblem, memory: Any, trial: Trial, scales: Scales
