@@ -168,8 +168,7 @@ def _tangential(problem: FlatProblem, x: Array, slope: Array, step: Array, weak:
         return lambda force: force
     if problem.simple.l2 is not None:
         slope += problem.simple.l2 * x
-    (lower, upper), nudge = simple.bounds(x), weak * jnp.sqrt(step)
-    target = x - step * slope + nudge * ((x == lower).astype(x.dtype) - (x == upper))
+    target = x - step * slope + weak * jnp.sqrt(step) * simple.inwards(x)
     derivative = jax.linearize(lambda point: simple.prox(point, step), target)[1]
     return lambda force: derivative(step * force) / step
 

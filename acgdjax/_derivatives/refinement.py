@@ -69,8 +69,7 @@ def _off_false_bounds(problem: FlatProblem, x: Array, multipliers: Array) -> Arr
     """
     if problem.simple.is_smooth:
         return x
-    lower, upper = problem.simple.bounds(x)
-    inwards = (x == lower).astype(x.dtype) - (x == upper)
+    inwards = problem.simple.inwards(x)
     # Off zero, the move is short enough to change nothing else, and a pole's curvature is finite.
     inside = x + inwards * jnp.maximum(epsilon(x) * jnp.abs(x), tiny(x) ** 0.25)
     on, off = lax.map(lambda y: problem.lagrangian_gradient(y, multipliers), jnp.stack([x, inside]))

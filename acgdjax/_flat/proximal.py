@@ -116,6 +116,11 @@ class SimplePart(Record):
         lower, upper = zip(*(each.bounds(like) for each in self.sets), strict=True)
         return jnp.concatenate(lower), jnp.concatenate(upper)
 
+    def inwards(self, x: Array) -> Array:
+        """The sign of a move off the bound on which each entry sits, or zero."""
+        lower, upper = self.bounds(x)
+        return (x == lower).astype(x.dtype) - (x == upper)
+
     def is_empty(self) -> Array:
         """Whether traced numbers leave X without a point."""
         return jnp.any(jnp.stack([each.is_empty() for each in self.sets]))
