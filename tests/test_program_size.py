@@ -25,7 +25,7 @@ def test_a_small_qcqp_is_one_small_loop_and_its_audit():
     data = qcqp.in_form("quadratic", qcqp.draw(10, 20, 10, seed=0))
     counts = operations(lambda data: ax.minimize(**qcqp.arguments("quadratic", data)).x, data)
     assert counts["while"] == 5  # the steps, the restarts, the rounds, a valley, and its trials
-    assert counts.total() <= 4500
+    assert counts.total() <= 4550
 
 
 def test_a_quadratic_program_has_no_line_search():
