@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from acgdjax._core.control import when
 from acgdjax._core.numerics import LONG_ROUNDING, by_precision, epsilon
 from acgdjax._core.pytree import Record
 from acgdjax._flat.flat_problem import Evaluation, FlatProblem, is_quadratic
@@ -109,7 +110,10 @@ def compare(problem: FlatProblem, anchor: Anchor, at: Evaluation, sizes: Array) 
     changes, strays = jnp.maximum(changes, 0), _strays(problem, anchor, values, heights < -margin)
     remainders = jnp.where(changes > noise, jnp.clip(heights, 0, changes), changes / 2)
     sags = down | up
-    return Secant(remainders, changes, noise, finite, finite & jnp.any(sags), strays, sags)
+    concave = finite & jnp.any(sags)
+    if not (problem.simple.is_smooth or is_quadratic(problem)):  # both ends may be at corners
+        concave = when(concave, lambda: is_above_chord(problem, anchor, sizes), concave)
+    return Secant(remainders, changes, noise, finite, concave, strays, sags)
 
 
 def compare_values(problem: FlatProblem, anchor: Anchor, sizes: Array) -> Secant:
