@@ -55,6 +55,17 @@ def test_a_false_slope_does_not_hold_an_entry_on_its_bound():
 
 
 @pytest.mark.slow
+def test_guards_that_mislead_in_the_course_of_a_solve():
+    """An answer is just inside a bound, and a move has a false tangent at each of its ends."""
+    outcomes("guarded_corner", "float32", [90_069, 90_519], 30)
+
+
+@pytest.mark.slow
+def test_a_guarded_entry_does_not_hide_among_the_others():
+    outcomes("guarded_corner", "float32", [161_722, 160_007, 160_265, 162_323], 6)
+
+
+@pytest.mark.slow
 def test_a_valley_whose_curvature_limited_memory_guesses_too_high():
     outcomes("collinear", "float32", [120_810, 122_077], 6)
 

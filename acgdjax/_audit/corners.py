@@ -104,20 +104,15 @@ def off_false_corner(problem: FlatProblem, x: Array, enabled: Array | bool) -> A
     return when(is_due, moved, x) if may_have_corners(problem) and not problem.is_local else x
 
 
-def descent_from_inside(
-    problem: FlatProblem, x: Array, multipliers: Array, ray: Array, length: Array, corner: Array
-) -> tuple[Array, Array]:
-    """A move of the `corner` entries down the Lagrangian's gradient just inside, and its promise.
+def descent(problem: FlatProblem, x: Array, slope: Array, ray: Array) -> tuple[Array, Array]:
+    """A move down a `slope` that was found just inside, as long as `ray`, and its promise.
 
-    The gradient is taken at `length` along the ray. On the ray itself, entries whose slope is too
-    high may hide among the others.
+    On the ray itself, entries whose slope is too high may hide among the others.
     """
     simple = problem.simple
-    slope = problem.lagrangian_gradient(x + length * jnp.where(corner, ray, 0), multipliers)
-    slope = jnp.where(jnp.isfinite(slope), slope, 0)
     if simple.is_separable:
         step = divide(jnp.abs(ray), jnp.abs(slope), 1)
-        move = jnp.where(corner, simple.prox(x - step * slope, step) - x, 0)
+        move = jnp.where(ray != 0, simple.prox(x - step * slope, step) - x, 0)
     else:
         step = divide(largest(ray), largest(slope), 1)
         move = simple.prox(x - step * slope, step) - x

@@ -18,7 +18,7 @@ from acgdjax._core.control import when
 from acgdjax._core.numerics import count, epsilon, probe
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
-from acgdjax._flat.flat_problem import has_hessian
+from acgdjax._flat.flat_problem import gradient_of, has_hessian
 
 # A move that promises a fall is tried at these shares of its length.
 _SHARES = 0.2 ** np.arange(10)
@@ -125,21 +125,32 @@ def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:
     if not corners.may_have_corners(problem):
         return {}, count(0)
     corner = corners.on_corner(problem, x) | jnp.all(x == start)
-    inward, descends = corners.inward_rays(problem, x), claim.is_solved & jnp.any(corner)
+    inward, lengths = corners.inward_rays(problem, x), corners.inward_lengths(x)
+    is_due = (claim.is_solved | claim.is_infeasible) & jnp.any(corner)
+    weight = jnp.where(claim.is_infeasible, 0, problem.weights(multipliers)[0])
+    gradient = gradient_of(problem.weighted_blocks(weight, multipliers))
 
-    def descend(way: tuple[Array, Array]) -> tuple[Array, Array]:
-        return corners.descent_from_inside(problem, x, multipliers, *way, corner)
+    def descend(way: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        ray, length, is_nearest = jnp.where(corner, way[0], 0), *way[1:]
+        slope = jnp.nan_to_num(gradient(x + length * ray), posinf=0, neginf=0)
+        if problem.simple.is_separable:  # a slope that falls inwards marks an entry with a guard
+            ray = jnp.where(is_nearest & ((slope - claim.slope) * ray >= 0), 0, ray)
+        return ray, *corners.descent(problem, x, slope, ray)
 
-    ways = inward, corners.inward_lengths(x)[1:3]  # beyond a wide guard, and short of a near answer
-    nothing = jnp.zeros_like(inward), jnp.zeros(len(inward), x.dtype)
-    moves, falls = when(descends, lambda: lax.map(descend, ways), nothing)
+    # A gradient shows the way only beyond the guard and short of the answer. Neither is known.
+    ways = jnp.concatenate([inward, inward[:1]]), lengths[1:], lengths[1:] == lengths[-1]
+    nothing = jnp.zeros_like(ways[0]), jnp.zeros_like(ways[0]), jnp.zeros(len(ways[0]), x.dtype)
+    probed, moves, falls = when(is_due, lambda: lax.map(descend, ways), nothing)
+    if problem.simple.is_separable:  # alone, those entries cannot hide among the others
+        inward = jnp.concatenate([inward, probed[-1:]])
     # A kink's plane can be false anywhere, and a solve that failed may have stopped anywhere.
     looks_inwards = jnp.any(corner) | ~claim.is_solved | (claim.evidence.face is not None)
+    promises = jnp.where(claim.is_solved, falls, 0)[:, None] * _SHARES.astype(x.dtype)
     rays = {
-        "inward": Rays(inward, corners.inward_lengths(x), looks_inwards),
-        "descent": Rays(moves, _SHARES, falls[:, None] * _SHARES.astype(x.dtype) > claim.margin),
+        "inward": Rays(inward, lengths, looks_inwards),
+        "descent": Rays(moves, _SHARES, promises > claim.margin),
     }
-    return rays, len(inward) * count(descends)
+    return rays, len(moves) * count(is_due)
 
 
 def is_misreported(claim: Claim) -> Array:
@@ -166,4 +177,7 @@ def _has_false_tangent(claim: Claim, inward: Rays | None, trials: Trials, values
     if inward is None or claim.evidence.face is not None:
         return jnp.array(False)
     level, found = trials.part(values.smooth, "here")[0, 0], trials.part(values.smooth, "inward")
-    return jnp.any(corners.sags(level, (inward.moves @ claim.slope)[:, None], found, claim.terms))
+    # The objective has no part in a proof of infeasibility, and its terms may be far larger.
+    forces = claim.at.jacobian.column_sums(jnp.abs(claim.state.multipliers))
+    terms = jnp.where(claim.is_infeasible, forces @ jnp.abs(claim.state.point), claim.terms)
+    return jnp.any(corners.sags(level, (inward.moves @ claim.slope)[:, None], found, terms))
