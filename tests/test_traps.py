@@ -66,6 +66,16 @@ def test_a_guarded_entry_does_not_hide_among_the_others():
 
 
 @pytest.mark.slow
+def test_a_guard_lends_the_objective_no_size():
+    outcomes("guarded_corner", "float32", [160_982, 164_024], 6)
+
+
+@pytest.mark.slow
+def test_a_guarded_entry_in_a_wide_box():
+    outcomes("guarded_corner", "float32", [163_355, 169_275], 6)
+
+
+@pytest.mark.slow
 def test_a_valley_whose_curvature_limited_memory_guesses_too_high():
     outcomes("collinear", "float32", [120_810, 122_077], 6)
 

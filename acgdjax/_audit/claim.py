@@ -139,6 +139,11 @@ class Claim:
         self.may_be_noise = ROUNDING * epsilon(x) * (self.terms + curved) > self.value_margin
         self.is_far = epsilon(x) * curved > jnp.sqrt(self.tol) * self.work
 
+    def smooth_terms(self) -> Array:
+        """Those of `Values.smooth`. The objective has no part in a proof of infeasibility."""
+        forces = self.at.jacobian.column_sums(jnp.abs(self.state.multipliers))
+        return jnp.where(self.is_infeasible, forces @ jnp.abs(self.state.point), self.terms)
+
     def measure(self, point: Array) -> Values:
         """Call the functions as the user wrote them."""
         problem, multipliers, units = as_written(self.problem), self.state.multipliers, self.units

@@ -4,6 +4,8 @@ A guard such as `where(x > 0, x * log(x), 0)` has the right value on the edge of
 the slope of its other branch. The tangent there lies above the function, and proves nothing.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +18,9 @@ from acgdjax._termination.secant import convex_sides, noise_of, sag_margin, with
 
 # A false tangent shows over many decades of distance, so each ray needs only this many points.
 _LENGTHS = 4
-# It must show at this many of them, which rounding alone seldom does.
+# The audit takes a gradient at each but the first.
+GRADIENTS = _LENGTHS - 1
+# A false tangent must show at this many points, which rounding alone seldom does.
 _SAGS = 2
 # A floor such as `maximum(x, 1e-8)` makes a function flat for up to this far from its pole.
 _WIDEST_GUARD = 1e-5
@@ -104,7 +108,42 @@ def off_false_corner(problem: FlatProblem, x: Array, enabled: Array | bool) -> A
     return when(is_due, moved, x) if may_have_corners(problem) and not problem.is_local else x
 
 
-def descent(problem: FlatProblem, x: Array, slope: Array, ray: Array) -> tuple[Array, Array]:
+def descents(
+    problem: FlatProblem, x: Array, corner: Array, slope: Array, gradient: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """Compare the `slope` at x with the `gradient` on inward rays of the `corner` entries.
+
+    Returns rays of the entries that seem guarded, moves down those gradients, and their promises.
+    """
+    rays = jnp.where(corner, inward_rays(problem, x)[np.array([0, 1, 0])], 0)
+    # A gradient shows the way only beyond the guard and short of the answer. Neither is known.
+    slopes = lax.map(gradient, x + inward_lengths(x)[1:, None] * rays)
+    slopes, guarded = jnp.nan_to_num(slopes, posinf=0, neginf=0), rays[:0]
+    if problem.simple.is_separable:
+        guarded = _guarded_rays(problem, x, rays[-1], slopes[-1] - slope)
+        rays, slopes = jnp.concatenate([rays[:-1], guarded]), jnp.concatenate([slopes, slopes[-1:]])
+    moves, falls = lax.map(lambda way: _descent(problem, x, *way), (slopes, rays))
+    return guarded, moves, falls
+
+
+def no_descents(problem: FlatProblem, x: Array) -> tuple[Array, Array, Array]:
+    """Zeros in the shapes of `descents`."""
+    guarded, moves = (2, GRADIENTS + 1) if problem.simple.is_separable else (0, GRADIENTS)
+    nowhere = jnp.zeros((moves, x.size), x.dtype)
+    return nowhere[:guarded], nowhere, jnp.zeros(moves, x.dtype)
+
+
+def _guarded_rays(problem: FlatProblem, x: Array, ray: Array, slope_change: Array) -> Array:
+    """Move only the entries whose slope falls inwards, so that they cannot hide among the others.
+
+    One ray is part of `ray`. The other ends midway between their bounds, which hint at their units.
+    """
+    lower, upper = problem.simple.bounds(x)
+    across = jnp.where(jnp.isfinite(upper - lower), (lower + upper) / 2 - x, 0)
+    return jnp.where(slope_change * ray < 0, jnp.stack([ray, across]), 0)
+
+
+def _descent(problem: FlatProblem, x: Array, slope: Array, ray: Array) -> tuple[Array, Array]:
     """A move down a `slope` that was found just inside, as long as `ray`, and its promise.
 
     On the ray itself, entries whose slope is too high may hide among the others.

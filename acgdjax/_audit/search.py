@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from acgdjax._audit import corners
-from acgdjax._audit.claim import Claim, Values
+from acgdjax._audit.claim import TOLERANCES, Claim, Values
 from acgdjax._audit.model import FEW_VARIABLES, QuadraticModel
 from acgdjax._audit.trials import Rays, Trials
 from acgdjax._audit.valleys import Valley, find_valley
 from acgdjax._core.control import when
-from acgdjax._core.numerics import count, epsilon, probe
+from acgdjax._core.numerics import by_precision, count, epsilon, probe
 from acgdjax._derivatives.hessian import Hessian
 from acgdjax._derivatives.units import Units, choose_units
 from acgdjax._flat.flat_problem import gradient_of, has_hessian
+from acgdjax._termination.residuals import LASTING
 
 # A move that promises a fall is tried at these shares of its length.
 _SHARES = 0.2 ** np.arange(10)
@@ -39,6 +40,7 @@ class Findings(NamedTuple):
         values: The functions at each.
         falls: How far below the claimed value each shows the optimum to be.
         start_falls: The same for the start of the solve, by each point's own measure.
+        margin: The fall that refutes `SOLVED`.
         is_unclear: Whether the functions contradict the solve at its own point, or rounding hides
             the value or a valley.
         has_false_tangent: Whether the Lagrangian is below its tangent, on which every proof rests.
@@ -49,6 +51,7 @@ class Findings(NamedTuple):
     values: Values
     falls: Array
     start_falls: Array
+    margin: Array
     is_unclear: Array
     has_false_tangent: Array
     gradient_calls: Array
@@ -86,6 +89,7 @@ def search(claim: Claim, start: Array) -> Findings:
         values=values,
         falls=jnp.where(falls <= ceilings, falls, 0),
         start_falls=claim.state.value - jnp.where(is_near, near_start, far_start),
+        margin=_margin(claim, trials, values, falls),
         is_unclear=is_unclear | _is_misreported(claim, here, trials, values),
         has_false_tangent=_has_false_tangent(claim, rays.get("inward"), trials, values),
         gradient_calls=count(is_solved) + valley.products + corner_calls,
@@ -125,32 +129,38 @@ def _corner_rays(claim: Claim, start: Array) -> tuple[dict[str, Rays], Array]:
     if not corners.may_have_corners(problem):
         return {}, count(0)
     corner = corners.on_corner(problem, x) | jnp.all(x == start)
-    inward, lengths = corners.inward_rays(problem, x), corners.inward_lengths(x)
     is_due = (claim.is_solved | claim.is_infeasible) & jnp.any(corner)
     weight = jnp.where(claim.is_infeasible, 0, problem.weights(multipliers)[0])
     gradient = gradient_of(problem.weighted_blocks(weight, multipliers))
-
-    def descend(way: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ray, length, is_nearest = jnp.where(corner, way[0], 0), *way[1:]
-        slope = jnp.nan_to_num(gradient(x + length * ray), posinf=0, neginf=0)
-        if problem.simple.is_separable:  # a slope that falls inwards marks an entry with a guard
-            ray = jnp.where(is_nearest & ((slope - claim.slope) * ray >= 0), 0, ray)
-        return ray, *corners.descent(problem, x, slope, ray)
-
-    # A gradient shows the way only beyond the guard and short of the answer. Neither is known.
-    ways = jnp.concatenate([inward, inward[:1]]), lengths[1:], lengths[1:] == lengths[-1]
-    nothing = jnp.zeros_like(ways[0]), jnp.zeros_like(ways[0]), jnp.zeros(len(ways[0]), x.dtype)
-    probed, moves, falls = when(is_due, lambda: lax.map(descend, ways), nothing)
-    if problem.simple.is_separable:  # alone, those entries cannot hide among the others
-        inward = jnp.concatenate([inward, probed[-1:]])
+    guarded, moves, falls = when(
+        is_due,
+        lambda: corners.descents(problem, x, corner, claim.slope, gradient),
+        corners.no_descents(problem, x),
+    )
+    inward = jnp.concatenate([corners.inward_rays(problem, x), guarded])
     # A kink's plane can be false anywhere, and a solve that failed may have stopped anywhere.
     looks_inwards = jnp.any(corner) | ~claim.is_solved | (claim.evidence.face is not None)
+    wanted = looks_inwards & jnp.any(inward != 0, axis=1, keepdims=True)
     promises = jnp.where(claim.is_solved, falls, 0)[:, None] * _SHARES.astype(x.dtype)
     rays = {
-        "inward": Rays(inward, lengths, looks_inwards),
+        "inward": Rays(inward, corners.inward_lengths(x), wanted),
         "descent": Rays(moves, _SHARES, promises > claim.margin),
     }
-    return rays, len(moves) * count(is_due)
+    return rays, corners.GRADIENTS * count(is_due)
+
+
+def _margin(claim: Claim, trials: Trials, values: Values, falls: Array) -> Array:
+    """Steps take a guard's jump for a huge curvature, which lends the objective a false size.
+
+    So a fall on an inward ray is judged by the size that values bear out.
+    """
+    if not (claim.evidence.guesses_curvature and corners.may_have_corners(claim.problem)):
+        return claim.margin
+    changes = jnp.abs(trials.part(values.value, "inward") - claim.state.value)
+    lent = by_precision(changes, *LASTING) * jnp.max(changes, where=changes < jnp.inf, initial=0)
+    size = jnp.maximum(jnp.maximum(claim.evidence.scales.peak, claim.terms), lent)
+    margin = jnp.minimum(TOLERANCES * claim.tol * size, claim.margin)
+    return jnp.where(jnp.max(trials.part(falls, "inward")) > margin, margin, claim.margin)
 
 
 def is_misreported(claim: Claim) -> Array:
@@ -177,7 +187,5 @@ def _has_false_tangent(claim: Claim, inward: Rays | None, trials: Trials, values
     if inward is None or claim.evidence.face is not None:
         return jnp.array(False)
     level, found = trials.part(values.smooth, "here")[0, 0], trials.part(values.smooth, "inward")
-    # The objective has no part in a proof of infeasibility, and its terms may be far larger.
-    forces = claim.at.jacobian.column_sums(jnp.abs(claim.state.multipliers))
-    terms = jnp.where(claim.is_infeasible, forces @ jnp.abs(claim.state.point), claim.terms)
-    return jnp.any(corners.sags(level, (inward.moves @ claim.slope)[:, None], found, terms))
+    rates = (inward.moves @ claim.slope)[:, None]
+    return jnp.any(corners.sags(level, rates, found, claim.smooth_terms()))

@@ -123,10 +123,10 @@ def _withdrawn(claim: Claim, state: State, fall: Array, resumes: Array) -> State
 
 def _on_solved(claim: Claim, found: Findings) -> _Ruling:
     best = lax.argmax(found.falls, 0, jnp.int32)
-    is_beaten = claim.is_solved & (found.falls[best] > claim.margin)
+    is_beaten = claim.is_solved & (found.falls[best] > found.margin)
     # A round that lost what it was given would do so again. Far down a valley, rounds only creep
     # on until the search can see no more.
-    resumes = is_beaten & ~(found.start_falls[best] > claim.margin / 2) & ~claim.is_far
+    resumes = is_beaten & ~(found.start_falls[best] > found.margin / 2) & ~claim.is_far
     moves = resumes | (is_beaten & (found.values.overshoot[best] <= 0))
     return _Ruling(is_beaten | (claim.is_solved & found.is_unclear), moves, best, resumes)
 
@@ -145,7 +145,7 @@ def _lower_bound(claim: Claim, found: Findings) -> Array:
     state, values = claim.state, found.values
     ceiling = jnp.min(values.value, where=values.violation == 0, initial=jnp.inf)
     least = jnp.where(claim.is_solved, state.value - jnp.max(found.falls), jnp.inf)
-    is_false = state.lower_bound > jnp.minimum(ceiling, least) + claim.margin
+    is_false = state.lower_bound > jnp.minimum(ceiling, least) + found.margin
     bound = jnp.minimum(state.lower_bound, ceiling)
     if may_have_corners(claim.problem) and not claim.evidence.bounds_by_means:
         # No optimum is there to hold earlier tangents against, so only the last one counts.

@@ -24,7 +24,7 @@ from acgdjax._termination.secant import with_objective
 # zero has a tiny share of the largest extent.
 _BORROWED, _NEVER_MOVED = (1e-4, 1e-2), 1e-8
 # A high curvature does not last all the way over x, so only this share of its work is a size.
-_LASTING = (1e-4, 1e-2)
+LASTING = (1e-4, 1e-2)
 # A value that is this small beside its terms has lost its digits to cancellation.
 _CANCELLED = (1e-5, 1e-2)
 # An objective that vanishes with all its terms counts as zero below this size in its own units.
@@ -240,7 +240,7 @@ def _objective_size(value: Array, own_work: Array, curved_work: Array, peak: Arr
     """What a gap is compared with: the value, unless a constant swells it or it vanishes."""
     eps, tol = epsilon(value), default_tolerance(value)
     least = ROUNDING * eps / tol
-    work = own_work + by_precision(value, *_LASTING) * curved_work
+    work = own_work + by_precision(value, *LASTING) * curved_work
     size = jnp.clip(work, least * jnp.abs(value), jnp.abs(value))
     # A value that is zero within the tolerance has no size, so its terms lend one. The cap is in
     # the objective's own units, so that a far point cannot loosen the test.

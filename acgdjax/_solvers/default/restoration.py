@@ -93,12 +93,15 @@ class Restoration(Record):
 
     def first_point(self, problem: FlatProblem) -> Array:
         """Where restoration begins after a solve has run far out."""
-        return problem.simple.project(by_precision(self.start, *_NEARER) * self.start)
+        return problem.simple.project(self._nearer_start)
 
     def is_too_far_for_proof(self, x: Array) -> Array:
         """Whether a proof at x would allow misses that fail the tolerance at the first point."""
-        first = by_precision(x, *_NEARER) * self.start
-        return by_precision(x, *_PROVEN) * growth(x, first) > default_tolerance(x)
+        return by_precision(x, *_PROVEN) * growth(x, self._nearer_start) > default_tolerance(x)
+
+    @property
+    def _nearer_start(self) -> Array:
+        return by_precision(self.start, *_NEARER) * self.start
 
 
 class Diagnosis(NamedTuple):

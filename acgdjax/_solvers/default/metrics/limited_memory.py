@@ -121,8 +121,9 @@ def _learn(memory: BFGSMemory, trial: Trial) -> BFGSMemory:
     move, change = move / norm, change / norm
     learns = trial.accepted & has_moved & jnp.isfinite(move @ move + change @ change)
     smooth = trial.sub.replace(gradient=trial.sub.gradient - trial.ridge * trial.at.point)
-    first = when(~has_moved, smooth.first_smoothness, jnp.ones_like(norm))
-    kept = old.replace(diagonal=jnp.where(has_moved | old.has_learnt, old.diagonal, first))
+    is_blank = ~has_moved & ~old.has_learnt
+    first = when(is_blank, smooth.first_smoothness, jnp.ones_like(norm))
+    kept = old.replace(diagonal=jnp.where(is_blank, first, old.diagonal))
     return memory.replace(
         pairs=memory.pairs.add(move, change, learns),
         curvatures=select(learns, old.after(move, change), kept),
